@@ -1,0 +1,122 @@
+/* Time, sleeping and waking, and the library's own threads. */
+#include "os.h"
+
+#include <link.h>
+#include <signal.h>
+#include <sys/eventfd.h>
+#include <sys/syscall.h>
+#include <time.h>
+#include <unistd.h>
+
+/* From linux/futex.h, which not every C library ships. */
+enum { UC_FUTEX_WAIT_PRIVATE = 128, UC_FUTEX_WAKE_PRIVATE = 129 };
+
+/* Small, because a host that called mlockall pays for all of it. */
+enum { UC_THREAD_STACK_BYTES = 512 * UC_KIB };
+
+static pthread_mutex_t uc_process_mutex = PTHREAD_MUTEX_INITIALIZER;
+static pthread_once_t uc_process_once = PTHREAD_ONCE_INIT;
+
+static struct timespec uc_os_timespec(uint64_t duration_ns)
+{
+    return (struct timespec){(time_t)(duration_ns / UC_SECOND), (long)(duration_ns % UC_SECOND)};
+}
+
+uint64_t uc_os_now_ns(void)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (uint64_t)now.tv_sec * UC_SECOND + (uint64_t)now.tv_nsec;
+}
+
+void uc_os_sleep(uint64_t duration_ns)
+{
+    const struct timespec duration = uc_os_timespec(duration_ns);
+    nanosleep(&duration, NULL);
+}
+
+void uc_os_futex_wait(const void *word, uint32_t expected, uint64_t timeout_ns)
+{
+    const struct timespec timeout = uc_os_timespec(timeout_ns);
+    syscall(SYS_futex, word, UC_FUTEX_WAIT_PRIVATE, expected, timeout_ns ? &timeout : NULL, NULL, 0);
+}
+
+void uc_os_futex_wake(const void *word, int32_t threads)
+{
+    syscall(SYS_futex, word, UC_FUTEX_WAKE_PRIVATE, threads, NULL, NULL, 0);
+}
+
+static int uc_os_add_thread_storage(struct dl_phdr_info *module, size_t module_bytes, void *total_bytes)
+{
+    (void)module_bytes;
+    for (size_t i = 0; i < module->dlpi_phnum; i++)
+        if (module->dlpi_phdr[i].p_type == PT_TLS)
+            *(size_t *)total_bytes += module->dlpi_phdr[i].p_memsz + module->dlpi_phdr[i].p_align;
+    return 0;
+}
+
+/* glibc takes the process's thread-local storage out of each stack, so that comes on top. */
+static size_t uc_os_stack_bytes(void)
+{
+    size_t bytes = UC_THREAD_STACK_BYTES;
+    dl_iterate_phdr(uc_os_add_thread_storage, &bytes);
+    return uc_round_up(bytes, uc_os_page_size());
+}
+
+int uc_os_start_thread(pthread_t *thread, void *(*run)(void *), void *argument)
+{
+    int error = UCACHE_FAULT("pthread_create");
+    if (error < 0)
+        return error;
+    /* The new thread inherits the mask, so no handler of the host's ever runs on it. */
+    sigset_t all, before;
+    sigfillset(&all);
+    pthread_sigmask(SIG_SETMASK, &all, &before);
+    pthread_attr_t attributes;
+    pthread_attr_init(&attributes);
+    pthread_attr_setstacksize(&attributes, uc_os_stack_bytes());
+    error = pthread_create(thread, &attributes, run, argument);
+    pthread_attr_destroy(&attributes);
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    if (!error)
+        pthread_setname_np(*thread, "ucache-io");
+    return -error;
+}
+
+int uc_os_random_token(uint64_t *token)
+{
+    const long result = UCACHE_SYSCALL("getrandom", syscall(SYS_getrandom, token, sizeof *token, 0));
+    *token |= 1;
+    return result < 0 ? UCACHE_FAIL((int)result, "cannot get random bytes: %s", strerror((int)-result)) : 0;
+}
+
+int uc_os_open_event(void)
+{
+    return (int)UCACHE_SYSCALL("eventfd", eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK));
+}
+
+void uc_os_signal_event(int fd)
+{
+    eventfd_write(fd, 1);
+}
+
+static void uc_os_take_process_mutex(void)
+{
+    pthread_mutex_lock(&uc_process_mutex);
+}
+
+static void uc_os_hold_process_mutex_across_fork(void)
+{
+    pthread_atfork(uc_os_take_process_mutex, uc_os_unlock_process, uc_os_unlock_process);
+}
+
+void uc_os_lock_process(void)
+{
+    pthread_once(&uc_process_once, uc_os_hold_process_mutex_across_fork);
+    uc_os_take_process_mutex();
+}
+
+void uc_os_unlock_process(void)
+{
+    pthread_mutex_unlock(&uc_process_mutex);
+}
