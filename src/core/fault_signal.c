@@ -1,0 +1,54 @@
+/* The route on which a thread serves its own faults, in a SIGBUS handler. Other SIGBUS go to the host's. */
+#include "faults.h"
+
+static uc_faults *uc_signalled_caches; /* under the process's lock */
+
+/* In a forked child the parent's caches are still listed, and their addresses may have been used again. */
+static ucache_region *uc_visit_signalled_region(const char *address)
+{
+    ucache_region *region = NULL;
+    uc_os_lock_process();
+    for (uc_faults *faults = uc_signalled_caches; faults && !region; faults = faults->next_signalled)
+        region = *faults->cache->alive ? uc_visit_region_at(faults, address) : NULL;
+    uc_os_unlock_process();
+    return region;
+}
+
+static bool uc_serve_own_fault(const uc_fault *fault)
+{
+    ucache_region *const region = uc_visit_signalled_region(fault->address);
+    if (!region)
+        return false;
+    bool goes_on = region->fault_source == &region->faults->signal_source;
+    const int error = goes_on ? uc_fault_serve(region, fault, false) : 0;
+    if (error)
+        goes_on = uc_fault_report(region, fault, error);
+    region->faults_in_hand--;
+    return goes_on;
+}
+
+int uc_fault_signals_start(uc_faults *faults)
+{
+    int error = 0;
+    uc_os_lock_process();
+    if (faults->signal_source.fd < 0 && !(error = uc_os_catch_bus_errors(uc_serve_own_fault)) &&
+        !(error = uc_userfault_open_signalling(&faults->signal_source))) {
+        faults->next_signalled = uc_signalled_caches;
+        uc_signalled_caches = faults;
+    }
+    uc_os_unlock_process();
+    return error;
+}
+
+void uc_fault_signals_stop(uc_faults *faults)
+{
+    if (faults->signal_source.fd < 0)
+        return;
+    uc_os_lock_process();
+    uc_faults **link = &uc_signalled_caches;
+    while (*link != faults)
+        link = &(*link)->next_signalled;
+    *link = faults->next_signalled;
+    uc_os_unlock_process();
+    uc_os_close(faults->signal_source.fd);
+}

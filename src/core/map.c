@@ -1,0 +1,175 @@
+/* The ways to map: each checks the config, opens a store, and hands it to region.c. */
+#include "../store/http.h"
+#include "../store/nvme.h"
+#include "../store/tier.h"
+#include "../store/volume.h"
+#include "core.h"
+
+#include <stdlib.h>
+
+static int uc_resolve_config(const ucache *cache, const ucache_region_config *given,
+                             ucache_region_config *config)
+{
+    const unsigned known = UCACHE_CREATE | UCACHE_READ_ONLY | UCACHE_POOLED | UCACHE_TRANSPARENT |
+                           UCACHE_SIGNAL_FAULTS | UCACHE_CHECKSUMS | UCACHE_NO_LOCK | UCACHE_NVME_FLAGS;
+    const size_t os_page = uc_os_page_size();
+    *config = given ? *given : (ucache_region_config){0};
+    if (!config->page_size)
+        config->page_size = os_page;
+    if (config->flags & UCACHE_SIGNAL_FAULTS)
+        config->flags |= UCACHE_TRANSPARENT;
+    int error = uc_check_reserved(config->reserved, sizeof config->reserved, "region config");
+    if (error || (error = uc_check_policy(config->policy)) || (error = uc_check_shares(cache, config)) ||
+        (config->tier && (error = uc_tier_check_config(config->tier))))
+        return error;
+    if (config->flags & ~known)
+        return UCACHE_FAIL(-EINVAL, "the region flags %#x are unknown to ucache %s", config->flags & ~known,
+                           UCACHE_VERSION);
+    if ((config->flags & UCACHE_TRANSPARENT) && (config->flags & UCACHE_POOLED))
+        return UCACHE_FAIL(-EINVAL, "UCACHE_TRANSPARENT and UCACHE_POOLED cannot go together");
+    if ((config->flags & UCACHE_CREATE) && (config->flags & UCACHE_READ_ONLY))
+        return UCACHE_FAIL(-EINVAL, "UCACHE_CREATE and UCACHE_READ_ONLY cannot go together");
+    if (config->page_size % os_page || config->page_size > UC_HUGE_PAGE_BYTES)
+        return UCACHE_FAIL(
+            -EINVAL, "a page_size of %zu cannot be: it must be a multiple of the OS page, %zu, up to 2 MiB",
+            config->page_size, os_page);
+    if (uc_least_budget(config->page_size, config->flags) > cache->budget)
+        return UCACHE_FAIL(-EINVAL, "the budget of %zu bytes cannot hold %s of %zu", ucache_budget(cache),
+                           config->flags & UCACHE_TRANSPARENT ? "four transparent pages" : "one page",
+                           config->page_size);
+    if (uc_max(config->size, config->max_size) > UCACHE_MAX_REGION_BYTES)
+        return UCACHE_FAIL(-EFBIG, "a %s of %" PRIu64 " bytes is past the limit of 64 TiB",
+                           config->size > config->max_size ? "size" : "max_size",
+                           uc_max(config->size, config->max_size));
+    if (config->max_size && config->size > config->max_size)
+        return UCACHE_FAIL(-EINVAL, "the size, %" PRIu64 ", is larger than max_size, %" PRIu64, config->size,
+                           config->max_size);
+    return 0;
+}
+
+static int uc_check_map(const ucache *cache, const void *source, ucache_region **region, const char *call)
+{
+    if (region)
+        *region = NULL;
+    const int error = uc_check_cache(cache, region ? source : NULL, call);
+    return error ? error : uc_check_outside(cache, call);
+}
+
+static int uc_open_source(const uc_file_options *options, ucache_store *store)
+{
+    if (options->source == UC_FILE_AT_PATH && uc_is_volume(options->path))
+        return uc_volume_open(options->path, options->config, store);
+    if (options->source != UC_FILE_AT_PATH || !uc_is_url(options->path))
+        return uc_nvme_or_file_open(options, store);
+    if (options->config->flags & UCACHE_NVME_FLAGS)
+        return UCACHE_FAIL(-EINVAL, "the NVMe flags are for files and devices, not for a URL");
+    return uc_remote_open(options->path, options->config, store);
+}
+
+static int uc_open_file(const ucache *cache, uc_file_options options, const ucache_region_config *given,
+                        ucache_region_config *config, ucache_store *store)
+{
+    options.config = config;
+    options.engine = cache->engine;
+    options.log = cache->log;
+    int error = uc_resolve_config(cache, given, config);
+    if (error || (error = uc_open_source(&options, store)) || !config->tier)
+        return error;
+    ucache_tier_config tier = *config->tier;
+    if (config->flags & UCACHE_READ_ONLY)
+        tier.flags &= ~(unsigned)UCACHE_TIER_WRITE_BACK;
+    if ((error = uc_tier_stack(&tier, cache->engine, cache->log, store)))
+        store->close(store->context);
+    return error;
+}
+
+static int uc_map_file(ucache *cache, uc_file_options options, const ucache_region_config *given,
+                       ucache_region **region)
+{
+    ucache_region_config config;
+    ucache_store store;
+    int error = uc_open_file(cache, options, given, &config, &store);
+    if (!error &&
+        (error = uc_region_create(cache, &store, &config, options.source == UC_FILE_NAMELESS, region)))
+        store.close(store.context);
+    return error;
+}
+
+int ucache_map(ucache *cache, const char *path, const ucache_region_config *config, ucache_region **region)
+{
+    const int error = uc_check_map(cache, path, region, "ucache_map");
+    return error
+               ? error
+               : uc_map_file(cache, (uc_file_options){.source = UC_FILE_AT_PATH, .path = path}, config, region);
+}
+
+int ucache_map_fd(ucache *cache, int fd, const ucache_region_config *config, ucache_region **region)
+{
+    const int error = uc_check_map(cache, cache, region, "ucache_map_fd");
+    return error ? error
+                 : uc_map_file(cache, (uc_file_options){.source = UC_FILE_BEHIND_FD, .fd = fd}, config, region);
+}
+
+int ucache_map_scratch(ucache *cache, const char *directory, const ucache_region_config *config,
+                       ucache_region **region)
+{
+    const int error = uc_check_map(cache, cache, region, "ucache_map_scratch");
+    if (error)
+        return error;
+    if (!directory)
+        directory = secure_getenv("TMPDIR");
+    /* Not /tmp, which is often memory itself. */
+    const uc_file_options options = {.source = UC_FILE_NAMELESS,
+                                     .path = directory && *directory ? directory : "/var/tmp"};
+    return uc_map_file(cache, options, config, region);
+}
+
+int ucache_open_file_store(ucache *cache, const char *path, const ucache_region_config *config,
+                           ucache_store *store)
+{
+    if (!store)
+        return UCACHE_FAIL(-EINVAL, "ucache_open_file_store was given no place for its result");
+    ucache_region_config resolved;
+    const int error = uc_check_cache(cache, path, "ucache_open_file_store");
+    return error ? error
+                 : uc_open_file(cache, (uc_file_options){.source = UC_FILE_AT_PATH, .path = path}, config,
+                                &resolved, store);
+}
+
+int ucache_open_tier_store(ucache *cache, const ucache_store *source, const ucache_tier_config *config,
+                           ucache_store *store)
+{
+    if (!source || !store)
+        return UCACHE_FAIL(-EINVAL, "ucache_open_tier_store was given a NULL store");
+    int error = uc_check_cache(cache, config, "ucache_open_tier_store");
+    if (error || (error = uc_tier_check_config(config)) ||
+        (error = uc_check_reserved(source->reserved, sizeof source->reserved, "store")))
+        return error;
+    if (!source->size || !source->read)
+        return UCACHE_FAIL(-EINVAL, "a store needs size and read");
+    *store = *source;
+    return uc_tier_stack(config, cache->engine, cache->log, store);
+}
+
+int ucache_map_store(ucache *cache, const ucache_store *store, const ucache_region_config *config,
+                     ucache_region **region)
+{
+    ucache_region_config resolved;
+    int error = uc_check_map(cache, store, region, "ucache_map_store");
+    if (error || (error = uc_resolve_config(cache, config, &resolved)) ||
+        (error = uc_check_reserved(store->reserved, sizeof store->reserved, "store")))
+        return error;
+    if (!store->size || !store->read || (!store->write && !(resolved.flags & UCACHE_READ_ONLY)))
+        return UCACHE_FAIL(-EINVAL,
+                           "a store needs size and read, and write unless it is mapped with UCACHE_READ_ONLY");
+    if (resolved.offset || resolved.length || (resolved.flags & UCACHE_NVME_FLAGS))
+        return UCACHE_FAIL(
+            -EINVAL, "offset, length and the NVMe flags are for files; give them to ucache_open_file_store");
+    if (resolved.tier)
+        return UCACHE_FAIL(-EINVAL, "to put a tier on a store, call ucache_open_tier_store");
+    const size_t alignment = store->alignment ? store->alignment(store->context) : 0;
+    if (alignment && resolved.page_size % alignment)
+        return UCACHE_FAIL(-EINVAL, "the page_size, %zu, is not a multiple of the store's alignment, %zu",
+                           resolved.page_size, alignment);
+    return uc_region_create(cache, store, &resolved, false, region);
+}
