@@ -1,0 +1,25 @@
+# Everything but the library itself. A project that embeds ucache gets none of this.
+
+if(NOT CMAKE_BUILD_TYPE)
+  set(CMAKE_BUILD_TYPE RelWithDebInfo)
+endif()
+set(CMAKE_C_STANDARD 11)
+set(CMAKE_C_EXTENSIONS OFF)
+set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
+
+set(UCACHE_SANITIZE "" CACHE STRING "Sanitizers to build with, as for -fsanitize=")
+if(UCACHE_SANITIZE)
+  string(APPEND CMAKE_C_FLAGS " -fsanitize=${UCACHE_SANITIZE} -fno-sanitize-recover=all -fno-omit-frame-pointer")
+endif()
+string(APPEND CMAKE_C_FLAGS " -Wall -Wextra")
+add_compile_definitions(_GNU_SOURCE)
+
+enable_testing()
+add_subdirectory(src/adapters/preload)
+add_subdirectory(src/cli)
+add_subdirectory(examples)
+add_subdirectory(examples/kv)
+add_subdirectory(examples/pagerank)
+add_subdirectory(bench)
+add_subdirectory(tests)

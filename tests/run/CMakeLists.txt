@@ -1,0 +1,18 @@
+# Programs that run under the preload library cannot carry a sanitizer.
+add_executable(run_host host.c)
+add_executable(run_static static.c)
+target_link_libraries(run_host PRIVATE Threads::Threads)
+target_link_options(run_static PRIVATE -static)
+foreach(program run_host run_static)
+  set_target_properties(${program} PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
+  target_compile_options(${program} PRIVATE -fno-sanitize=all -fno-builtin)
+  target_link_options(${program} PRIVATE -fno-sanitize=all)
+endforeach()
+
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS run_test.sh)
+file(STRINGS run_test.sh functions REGEX "^test_")
+foreach(function ${functions})
+  string(REGEX REPLACE "^test_([a-z0-9_]+).*" "\\1" name "${function}")
+  add_test(NAME run.${name} COMMAND bash ${CMAKE_CURRENT_SOURCE_DIR}/run_test.sh ${PROJECT_BINARY_DIR} ${name})
+  set_tests_properties(run.${name} PROPERTIES SKIP_RETURN_CODE 77 TIMEOUT 300)
+endforeach()

@@ -1,0 +1,5 @@
+/* A program that no preload library can enter. */
+int main(void)
+{
+    return 3;
+}

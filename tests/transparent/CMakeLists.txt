@@ -1,0 +1,6 @@
+foreach(name access failures routes threads)
+  add_executable(transparent_${name}_test ${name}_test.c plain.c)
+  target_link_libraries(transparent_${name}_test PRIVATE test_support)
+  add_test(NAME transparent_${name} COMMAND transparent_${name}_test)
+  set_tests_properties(transparent_${name} PROPERTIES LABELS library)
+endforeach()
