@@ -8,16 +8,17 @@ TEST_JOBS ?= $(shell expr 2 \* $(JOBS))
 SOAK_SECONDS ?= 60
 
 LIBRARY_PACKAGES = gcc libc6-dev cmake liburing-dev libaio-dev libxxhash-dev
-BENCH_PACKAGES = $(LIBRARY_PACKAGES) fio liblmdb-dev curl libcurl4-openssl-dev
-TEST_PACKAGES = $(BENCH_PACKAGES) libcmocka-dev spin valgrind wamerican unicode-data \
+BENCH_PACKAGES = $(LIBRARY_PACKAGES) fio liblmdb-dev libsqlite3-dev curl libcurl4-openssl-dev
+TEST_PACKAGES = $(BENCH_PACKAGES) g++ libcmocka-dev spin valgrind wamerican unicode-data \
 	gnuplot-nox gzip bzip2 xz-utils zstd lz4 lmdb-utils
 REMOTE_PACKAGES = $(TEST_PACKAGES) radosgw ceph-mon ceph-osd openssl
+ENGINE_PACKAGES = $(REMOTE_PACKAGES) sqlite3 clang
 
 INSTALL = scripts/install-packages.sh
 CONFIGURE = cmake -S . -B $(BUILD) $(CMAKE_FLAGS)
 COMPILE = MAKEFLAGS=--no-print-directory cmake --build $(BUILD) -j $(JOBS)
 
-.PHONY: all demo test test-nvme test-remote soak coverage lint clean
+.PHONY: all demo test test-engines test-nvme test-remote soak coverage lint clean
 
 all:
 	$(CONFIGURE)
@@ -33,6 +34,11 @@ test:
 	@$(INSTALL) $(TEST_PACKAGES)
 	@$(MAKE) --no-print-directory all
 	cd $(BUILD) && ctest -j $(TEST_JOBS) --output-on-failure --no-tests=error $(CTEST_FLAGS)
+
+test-engines:
+	@$(INSTALL) $(ENGINE_PACKAGES)
+	@$(MAKE) --no-print-directory all
+	cd $(BUILD) && ctest -C engines -L engines -j $(JOBS) --output-on-failure --no-tests=error
 
 test-nvme:
 	@$(INSTALL) $(TEST_PACKAGES)

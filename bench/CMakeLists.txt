@@ -1,17 +1,18 @@
 find_library(LMDB_LIBRARY lmdb)
 find_path(LMDB_INCLUDE_DIR lmdb.h)
-if(NOT LMDB_LIBRARY OR NOT LMDB_INCLUDE_DIR)
-  message(STATUS "ucache-bench is not built: it needs LMDB (liblmdb-dev)")
+find_package(SQLite3 QUIET)
+if(NOT LMDB_LIBRARY OR NOT LMDB_INCLUDE_DIR OR NOT SQLite3_FOUND)
+  message(STATUS "ucache-bench is not built: it needs LMDB and SQLite (liblmdb-dev, libsqlite3-dev)")
   return()
 endif()
 
-add_executable(ucache-bench
-  cgroup.c data.c fio.c main.c options.c report.c source.c timing.c tracepoint.c trial.c
-  hit.c kv.c kv_lmdb.c miss.c nvme.c origin.c pagerank.c policy.c remote.c scale.c scan.c sort.c tenant.c tier.c update.c)
-target_compile_definitions(ucache-bench PRIVATE BENCH_COMMAND="$<TARGET_FILE:ucache_command>")
+file(GLOB bench_sources CONFIGURE_DEPENDS *.c tpcc/*.c)
+add_executable(ucache-bench ${bench_sources})
+target_compile_definitions(ucache-bench PRIVATE
+  BENCH_COMMAND="$<TARGET_FILE:ucache_command>" BENCH_SQLITE_EXTENSION="${PROJECT_BINARY_DIR}/ucache_sqlite.so")
 add_dependencies(ucache-bench ucache_command)
 target_include_directories(ucache-bench SYSTEM PRIVATE ${LMDB_INCLUDE_DIR})
-target_link_libraries(ucache-bench PRIVATE ucache kvtree pagerank cli_support ${LMDB_LIBRARY} m)
+target_link_libraries(ucache-bench PRIVATE ucache kvtree pagerank cli_support ${LMDB_LIBRARY} SQLite::SQLite3 m)
 if(UCACHE_SANITIZE)
   target_compile_definitions(ucache-bench PRIVATE BENCH_SANITIZED)
 endif()

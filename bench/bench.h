@@ -32,7 +32,7 @@ struct options {
     bool overwrite; /* the device */
 };
 
-enum way { WAY_UCACHE, WAY_MMAP, WAY_PREAD, WAY_FIO, WAY_LMDB, WAY_CURL };
+enum way { WAY_UCACHE, WAY_MMAP, WAY_PREAD, WAY_FIO, WAY_LMDB, WAY_SQLITE, WAY_CURL };
 
 struct contender {
     const char *name;
@@ -44,6 +44,7 @@ struct contender {
     const char *const *fio_options; /* ends with NULL */
     bool tenfold;                   /* the larger side of a scale workload */
     bool one_page;                  /* in place of a list */
+    const void *detail;             /* whatever else its family needs */
 };
 
 /* The contenders that most workloads share. */
@@ -92,6 +93,7 @@ struct workload {
     uint32_t threads;
     uint32_t batch_pages; /* set in the workloads that need a device, and only there */
     bool slow;            /* a fixed, long task: repeated only on request */
+    const void *detail;   /* whatever else its family needs */
     bool out_of_memory;   /* contenders that use the kernel's cache run under a memory limit */
     /* Each runs in a process of its own, and gives up through trial_fail or trial_skip. */
     void (*prepare)(const struct trial *trial); /* may be NULL */
@@ -107,6 +109,8 @@ extern const struct workload update_workloads[];
 extern const struct workload scan_workloads[];
 extern const struct workload sort_workloads[];
 extern const struct workload kv_workloads[];
+extern const struct workload tpcc_workloads[];
+extern const struct workload sqlite_workloads[];
 extern const struct workload policy_workloads[];
 extern const struct workload pagerank_workloads[];
 extern const struct workload scale_workloads[];

@@ -12,8 +12,9 @@
 enum { EXIT_USAGE = 2 };
 
 static const struct workload *const families[] = {
-    hit_workloads,    miss_workloads,     update_workloads, scan_workloads, sort_workloads,   kv_workloads,
-    policy_workloads, pagerank_workloads, scale_workloads,  tier_workloads, remote_workloads, nvme_workloads};
+    hit_workloads,   miss_workloads, update_workloads, scan_workloads,   sort_workloads,
+    kv_workloads,    tpcc_workloads, sqlite_workloads, policy_workloads, pagerank_workloads,
+    scale_workloads, tier_workloads, remote_workloads, nvme_workloads};
 
 static const char usage[] =
     "Usage: ucache-bench [OPTION...] [WORKLOAD...]\n"

@@ -1,0 +1,3 @@
+#include "bench.h"
+
+const struct workload sqlite_workloads[] = {{0}};

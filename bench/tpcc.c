@@ -1,0 +1,3 @@
+#include "bench.h"
+
+const struct workload tpcc_workloads[] = {{0}};
