@@ -36,7 +36,7 @@ static void each_kind_of_damage_is_noticed(rig *t)
     NOTICED(t->cache->table_bytes, PAGE, "are charged");
     if (region->pool) {
         NOTICED(region->head.frames[0], 1, "another page's");
-        NOTICED(region->pool->warm_count, 1, "lost a frame");
+        NOTICED(region->pool->stacks[0].frames, 1, "lost a frame");
     }
 }
 

@@ -159,7 +159,8 @@ static void uc_batch_settle(uc_batch *batch, const ucache_io *request, int64_t r
             UCACHE_FAIL((int)result, "%s", batch->explained == request ? batch->cause : strerror((int)-result));
     else if (result != (int64_t)request->bytes)
         error = uc_batch_move_rest(batch, request, result < 0 ? 0 : (size_t)result);
-    uc_count(read ? &region->stats.read_requests : &region->stats.write_requests, 1);
+    uc_counts *const counts = uc_own_counts(region);
+    uc_count(read ? &counts->read_requests : &counts->write_requests, 1);
     /* A store that is far away has retried already, and its failures to connect are no one page's. */
     const bool hopeless = region->in_flight_bytes && error != -EIO && error != -EBADMSG;
     int64_t moved_bytes = 0;
@@ -178,7 +179,7 @@ static void uc_batch_settle(uc_batch *batch, const ucache_io *request, int64_t r
             moved_bytes += (int64_t)bytes;
         batch->finish(batch, page, page_error);
     }
-    uc_count(read ? &region->stats.read_bytes : &region->stats.written_bytes, moved_bytes);
+    uc_count(read ? &counts->read_bytes : &counts->written_bytes, moved_bytes);
 }
 
 static size_t uc_batch_submit(uc_batch *batch)
@@ -227,6 +228,8 @@ void uc_batch_run(uc_batch *batch)
 {
     if (!batch->page_count)
         return;
+    if (batch->page_count > 1)
+        uc_queue_count_thread(); /* a batch is what makes its stack deep */
     uc_callout callout;
     uc_callout_begin(&callout, batch->region->cache, batch->region);
     const size_t submitted = uc_batch_submit(batch);

@@ -52,18 +52,19 @@ static int uc_check_pages(ucache_region *region, uc_census *census)
             pinned_bytes += state & UCACHE_STATE_PINS ? region->head.page_size : 0;
             dirty_bytes += state & UCACHE_STATE_DIRTY ? region->head.page_size : 0;
         }
-    if (resident_bytes != uc_counted(&region->stats.resident_bytes) ||
-        dirty_bytes != uc_counted(&region->stats.dirty_bytes))
+    ucache_stats stats = {0};
+    uc_stats_add(&stats, region);
+    if (resident_bytes != stats.resident_bytes || dirty_bytes != stats.dirty_bytes)
         return UCACHE_FAIL(-EUCLEAN,
                            "%s: the statistics disagree with %" PRIu64 " resident and %" PRIu64 " dirty bytes",
                            region->name, resident_bytes, dirty_bytes);
-    if (pinned_bytes != uc_counted(&region->stats.pinned_bytes) ||
+    if (pinned_bytes != stats.pinned_bytes ||
         region->share_bytes != (region->max_share_bytes ? resident_bytes : 0))
         return UCACHE_FAIL(-EUCLEAN, "%s: the count of its share, or of its pinned bytes, is wrong",
                            region->name);
     const int error = uc_toolkit_check(region);
     census->page_bytes += resident_bytes;
-    census->table_bytes += uc_counted(&region->stats.table_bytes) + uc_counted(&region->stats.policy_bytes);
+    census->table_bytes += stats.table_bytes + stats.policy_bytes;
     return error ? error : uc_table_check(region);
 }
 

@@ -48,9 +48,18 @@ static inline int uc_failure_raise(const uc_failure *failure)
 /* Two copies of a hook table, so that one can be replaced while the other is in use. */
 typedef struct uc_hook_gate {
     _Atomic uint32_t current;
-    _Atomic uint32_t users[2];
     _Atomic uint32_t custom; /* uc_hook bits: the hooks that are not the default */
+    struct {
+        _Alignas(UC_CACHE_LINE) _Atomic uint32_t users[2];
+    } stripes[UC_STRIPES];
 } uc_hook_gate;
+
+/* One stripe of the statistics that move with each page. They only grow: see stats.c. */
+typedef struct uc_counts {
+    _Alignas(UC_CACHE_LINE) uint64_t loaded_bytes;
+    uint64_t misses, prefetches, prefetch_hits, read_requests, read_bytes, dirtied_bytes;
+    uint64_t cleaned_bytes, write_requests, written_bytes, wasted_prefetches;
+} uc_counts;
 
 /* A region's state words, in spans of one OS page of words. A span is live from its first load until it is
  * retired; only live spans take memory, and only they are searched. */
@@ -61,7 +70,7 @@ typedef struct uc_table {
     _Atomic uint32_t *spans; /* for each: whether it is live, its dirty pages, and its users */
     uint32_t span_shift;
     _Atomic uint64_t covered_pages; /* the most that the region has had */
-    _Atomic int64_t live_spans;
+    _Alignas(UC_CACHE_LINE) _Atomic int64_t live_spans;
     _Atomic int64_t idle_spans;
     _Atomic uint64_t version_floor; /* where a page of a new span starts: past all that were retired */
     pthread_mutex_t mutex;          /* to make a span live or retire it */
@@ -107,13 +116,16 @@ struct ucache_region {
     _Atomic uint32_t faults_in_hand;
     _Atomic uint32_t fault_callbacks; /* that are running */
 
-    _Alignas(UC_CACHE_LINE) uc_hook_gate hooks;
+    _Atomic uint64_t write_again_at_ns;
+    _Atomic bool unflushed;
+
+    uc_hook_gate hooks;
     _Alignas(UC_CACHE_LINE) _Atomic uint64_t hand;
     _Atomic uint64_t credit;      /* see reclaim.c */
     _Atomic uint64_t share_bytes; /* room taken; counted only if max_share_bytes is set */
-    _Atomic uint64_t write_again_at_ns;
-    _Atomic bool unflushed;
-    _Alignas(UC_CACHE_LINE) ucache_stats stats; /* changed only with uc_count */
+    uint64_t dropped_bytes;       /* of all that was loaded */
+    ucache_stats stats;           /* those that move seldom, or once a batch. Changed only with uc_count */
+    uc_counts counts[UC_STRIPES];
     char name[];
 };
 
@@ -148,23 +160,29 @@ struct ucache {
     uint32_t region_count;
     ucache_stats unmapped_stats;
 
-    _Alignas(UC_CACHE_LINE) uc_hook_gate hooks;
+    uc_hook_gate hooks;
+    /* A miss in a full pool only reads this line. */
     _Alignas(UC_CACHE_LINE) _Atomic uint64_t page_bytes; /* pages, room taken for pages, and warm frames */
     _Atomic uint64_t table_bytes;
-    _Atomic uint64_t pinned_bytes;
-    _Atomic uint32_t turn;
     _Atomic bool victims_are_dirty;
+    _Alignas(UC_CACHE_LINE) _Atomic uint64_t pinned_bytes;
+    _Atomic uint32_t turn;
     _Alignas(UC_CACHE_LINE) uc_slot slots[UC_MAX_REGIONS];
 };
 
 static inline void uc_count(uint64_t *counter, int64_t change)
 {
-    __atomic_fetch_add(counter, (uint64_t)change, __ATOMIC_RELAXED);
+    __atomic_fetch_add(counter, (uint64_t)change, __ATOMIC_RELEASE);
 }
 
 static inline uint64_t uc_counted(const uint64_t *counter)
 {
-    return __atomic_load_n(counter, __ATOMIC_RELAXED);
+    return __atomic_load_n(counter, __ATOMIC_ACQUIRE);
+}
+
+static inline uc_counts *uc_own_counts(ucache_region *region)
+{
+    return &region->counts[uc_own_stripe()];
 }
 
 static inline bool uc_charge(_Atomic uint64_t *account, uint64_t bytes, uint64_t limit)
@@ -546,6 +564,7 @@ UCACHE_INTERNAL int uc_prepare_unmap(ucache_region *region, bool sync); /* all o
 
 /* stats.c */
 
-UCACHE_INTERNAL void uc_stats_add(ucache_stats *total, const ucache_stats *part);
+UCACHE_INTERNAL void uc_stats_add(ucache_stats *total, const ucache_region *region);
+UCACHE_INTERNAL uint64_t uc_resident_bytes(const ucache_region *region);
 
 #endif

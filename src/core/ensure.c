@@ -30,7 +30,7 @@ static int uc_ensure_once(ucache_region *region, uint64_t page, uint64_t seen, u
     if (is_hit)
         uc_note_hit(region, page, seen);
     else if (seen & ~next & UCACHE_STATE_PREFETCHED)
-        uc_count(&region->stats.prefetch_hits, 1);
+        uc_count(&uc_own_counts(region)->prefetch_hits, 1);
     return 0;
 }
 
@@ -70,7 +70,7 @@ static bool uc_touch_cached(ucache_region *region, uc_pages pages, bool are_hits
         if (are_hits)
             uc_record(region, page);
         else if (seen & bits & UCACHE_STATE_PREFETCHED)
-            uc_count(&region->stats.prefetch_hits, 1);
+            uc_count(&uc_own_counts(region)->prefetch_hits, 1);
         if (are_hits && (seen & UCACHE_STATE_RESIDENT))
             uc_note_hit(region, page, seen);
         all &= (seen & (UCACHE_STATE_RESIDENT | UCACHE_STATE_IO)) == UCACHE_STATE_RESIDENT;

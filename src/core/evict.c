@@ -27,7 +27,7 @@ size_t uc_evict_claimed(ucache_region *region, const uint64_t *pages, size_t cou
         going = must_go ? count : dropped;
     }
     uint32_t frames[UC_BATCH];
-    uc_count(&region->stats.resident_bytes, -(int64_t)(going * page_size));
+    uc_count(&region->dropped_bytes, (int64_t)(going * page_size));
     uc_toolkit_evict(region, pages, going);
     for (size_t i = 0; i < going; i++) {
         uc_hook_event(region, UC_HOOK_EVICT, pages[i]);
@@ -35,7 +35,7 @@ size_t uc_evict_claimed(ucache_region *region, const uint64_t *pages, size_t cou
         if (uc_state_load(uc_word(region, pages[i])) & UCACHE_STATE_DIRTY)
             uc_count_dirty(region, pages[i], -1);
         if (uc_state_load(uc_word(region, pages[i])) & UCACHE_STATE_PREFETCHED)
-            uc_count(&region->stats.wasted_prefetches, 1);
+            uc_count(&uc_own_counts(region)->wasted_prefetches, 1);
         uc_publish_evicted(region, pages[i], 0);
     }
     uc_room_give(region, frames, going);

@@ -37,18 +37,18 @@ int uc_check_outside(const ucache *cache, const char *call)
 /* Returns the copy to use. It stays as it is until uc_gate_leave. */
 static uint32_t uc_gate_enter(uc_hook_gate *gate)
 {
-    for (;;) {
+    for (_Atomic uint32_t *const users = gate->stripes[uc_own_stripe()].users;;) {
         const uint32_t copy = gate->current;
-        gate->users[copy]++;
+        users[copy]++;
         if (gate->current == copy)
             return copy;
-        gate->users[copy]--;
+        users[copy]--;
     }
 }
 
 static void uc_gate_leave(uc_hook_gate *gate, uint32_t copy)
 {
-    gate->users[copy]--;
+    gate->stripes[uc_own_stripe()].users[copy]--;
 }
 
 /* The spare copy has been filled in. The caller holds the mutex that keeps other writers out. */
@@ -57,8 +57,9 @@ static void uc_gate_switch(uc_hook_gate *gate, uint32_t custom)
     const uint32_t old = gate->current;
     gate->custom |= custom;
     gate->current = !old;
-    while (gate->users[old])
-        uc_os_sleep(50 * UC_MICROSECOND);
+    for (size_t i = 0; i < UC_STRIPES; i++)
+        while (gate->stripes[i].users[old])
+            uc_os_sleep(50 * UC_MICROSECOND);
     gate->custom = custom;
 }
 

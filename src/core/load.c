@@ -68,7 +68,7 @@ static void uc_load_publish(ucache_region *region, uint64_t page, uint64_t bits,
 {
     bits |= uc_toolkit_insert(region, page, arrival);
     uc_hook_event(region, UC_HOOK_INSERT, page);
-    uc_count(&region->stats.resident_bytes, (int64_t)region->head.page_size);
+    uc_count(&uc_own_counts(region)->loaded_bytes, (int64_t)region->head.page_size);
     uc_state_release(region, page, UCACHE_STATE_CLAIMED, UCACHE_STATE_RESIDENT + bits);
 }
 
@@ -122,9 +122,8 @@ static void uc_load_end(uc_batch *batch, uint64_t page, int error, bool leave_no
         uc_load_abort(region, page, leave_note ? uc_load_note(error) : 0);
         return;
     }
-    uc_count(batch->published_state & UCACHE_STATE_PREFETCHED ? &region->stats.prefetches
-                                                              : &region->stats.misses,
-             1);
+    uc_counts *const counts = uc_own_counts(region);
+    uc_count(batch->published_state & UCACHE_STATE_PREFETCHED ? &counts->prefetches : &counts->misses, 1);
     uc_load_publish(region, page, batch->published_state, batch->arrival);
 }
 
@@ -242,7 +241,7 @@ void uc_note_hit(ucache_region *region, uint64_t page, uint64_t before)
     if ((before & UCACHE_STATE_UNUSED) && uc_has_hook(&region->hooks, UC_HOOK_RULES))
         uc_toolkit_hit(region, page, before & UCACHE_STATE_PREFETCHED);
     if (before & UCACHE_STATE_PREFETCHED) {
-        uc_count(&region->stats.prefetch_hits, 1);
+        uc_count(&uc_own_counts(region)->prefetch_hits, 1);
         uc_hook_prefetch(region, page, 1);
     }
     if (uc_has_hook(&region->hooks, UC_HOOK_HIT))

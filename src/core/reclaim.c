@@ -39,7 +39,7 @@ static ucache_region *uc_slot_visit(ucache *cache, uc_slot *slot)
             return NULL;
     while (!atomic_compare_exchange_weak(&slot->visitors, &visitors, visitors + 1));
     ucache_region *const region = slot->region;
-    if (uc_counted(&region->stats.resident_bytes) && !uc_inside(cache, region))
+    if (uc_resident_bytes(region) && !uc_inside(cache, region))
         return region;
     uc_slot_leave(slot);
     return NULL;
@@ -47,22 +47,21 @@ static ucache_region *uc_slot_visit(ucache *cache, uc_slot *slot)
 
 static uint64_t uc_resident_pages(const ucache_region *region)
 {
-    return uc_counted(&region->stats.resident_bytes) / region->head.page_size;
+    return uc_resident_bytes(region) / region->head.page_size;
 }
 
-/* The pages that others' misses may take. */
-static uint64_t uc_spare_pages(const ucache_region *region)
+/* Of so many pages, those that others' misses may take. */
+static uint64_t uc_spare_pages(const ucache_region *region, uint64_t pages)
 {
-    const uint64_t bytes = uc_counted(&region->stats.resident_bytes);
-    return (bytes - uc_min(bytes, region->min_share_bytes)) / region->head.page_size;
+    return pages - uc_min(pages, uc_divide_up(region->min_share_bytes, region->head.page_size));
 }
 
 /* The most pages to examine at a time. */
-static uint64_t uc_step_pages(const ucache_region *region)
+static uint64_t uc_step_pages(const ucache_region *region, uint64_t pages)
 {
     const uint64_t share =
         uc_has_hook(&region->hooks, UC_HOOK_RULES) ? UC_RULES_STEP_SHARE : UC_TURNS_PER_ROUND;
-    return uc_min(uc_resident_pages(region) / share + 1, UC_BATCH);
+    return uc_min(pages / share + 1, UC_BATCH);
 }
 
 static void uc_evict_own_choice(ucache_region *region, const uint64_t *pages, size_t count,
@@ -92,7 +91,7 @@ static void uc_evict_nominees(ucache_region *region, size_t capacity, uc_evictio
 
 static void uc_ask_until_freed(ucache_region *region, uint64_t most_pages, uc_eviction *eviction)
 {
-    const uint64_t pages = uc_resident_pages(region), step = uc_min(uc_step_pages(region), most_pages);
+    const uint64_t pages = uc_resident_pages(region), step = uc_min(uc_step_pages(region, pages), most_pages);
     for (uint64_t examined = 0; step && examined <= 2 * pages && !eviction->freed_bytes; examined += step) {
         uc_toolkit_count_cold(region, step); /* for the hits that the hand finds */
         uc_evict_nominees(region, step, eviction);
@@ -111,7 +110,7 @@ static void uc_reclaim_chosen_regions(ucache *cache, uc_eviction *eviction)
             ucache_region *const region = slot->region == chosen[i] ? uc_slot_visit(cache, slot) : NULL;
             if (!region)
                 continue;
-            uc_ask_until_freed(region, uc_spare_pages(region), eviction);
+            uc_ask_until_freed(region, uc_spare_pages(region, uc_resident_pages(region)), eviction);
             uc_slot_leave(slot);
         }
 }
@@ -125,11 +124,11 @@ static uint64_t uc_take_turn(ucache *cache, uc_eviction *eviction)
     ucache_region *const region = uc_slot_visit(cache, slot);
     uint64_t credit = 0, capacity = 0;
     if (region) {
-        const uint64_t spare_pages = uc_spare_pages(region);
+        const uint64_t pages = uc_resident_pages(region), spare_pages = uc_spare_pages(region, pages);
         credit = atomic_load_explicit(&region->credit, memory_order_relaxed);
         if (credit < UC_TURNS_PER_ROUND)
-            credit += uc_resident_pages(region);
-        capacity = uc_min(uc_min(credit / UC_TURNS_PER_ROUND, uc_step_pages(region)), spare_pages);
+            credit += pages;
+        capacity = uc_min(uc_min(credit / UC_TURNS_PER_ROUND, uc_step_pages(region, pages)), spare_pages);
         credit = spare_pages ? credit - capacity * UC_TURNS_PER_ROUND : 0;
         atomic_store_explicit(&region->credit, credit, memory_order_relaxed);
     }
@@ -177,7 +176,8 @@ static void uc_search_pages(ucache_region *region, uint64_t from, uint64_t end, 
 /* From the hand on, so that each search tries other pages of a store that fails on some. */
 static void uc_search_region(ucache_region *region, uint64_t most_pages, uc_eviction *eviction)
 {
-    const uint64_t hand = region->hand, step = uc_min(uc_step_pages(region), most_pages);
+    const uint64_t hand = region->hand,
+                   step = uc_min(uc_step_pages(region, uc_resident_pages(region)), most_pages);
     uc_search_pages(region, hand, UINT64_MAX, step, eviction);
     uc_search_pages(region, 0, hand, step, eviction);
 }
@@ -205,7 +205,8 @@ static void uc_search_regions(ucache *cache, bool above_share, uc_eviction *evic
         ucache_region *const region = uc_slot_visit(cache, slot);
         if (!region)
             continue;
-        const uint64_t spare_pages = region->min_share_bytes ? uc_spare_pages(region) : UC_BATCH;
+        const uint64_t spare_pages =
+            region->min_share_bytes ? uc_spare_pages(region, uc_resident_pages(region)) : UC_BATCH;
         if (above_share == (spare_pages > 0))
             uc_search_region(region, uc_max(spare_pages, 1), eviction);
         uc_slot_leave(slot);

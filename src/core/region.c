@@ -104,7 +104,7 @@ static void uc_region_free(ucache_region *region)
     if (cache->slots[region->slot].region == region) {
         cache->slots[region->slot].region = NULL;
         cache->region_count--;
-        uc_stats_add(&cache->unmapped_stats, &region->stats);
+        uc_stats_add(&cache->unmapped_stats, region);
     }
     pthread_mutex_unlock(&cache->mutex);
     pthread_mutex_destroy(&region->size_mutex);

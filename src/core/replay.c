@@ -67,7 +67,7 @@ static void uc_replay_evict(ucache_region *region, uint64_t page)
     uc_hook_event(region, UC_HOOK_EVICT, page);
     *uc_word(region, page) = 0;
     uc_span_leave(region, page);
-    region->stats.resident_bytes -= UC_REPLAY_PAGE_BYTES;
+    region->dropped_bytes += UC_REPLAY_PAGE_BYTES;
 }
 
 /* Returns whether it was a miss. */
@@ -82,12 +82,13 @@ static bool uc_replay_access(ucache_region *region, uint64_t page)
         uc_hook_event(region, UC_HOOK_HIT, page);
         return false;
     }
-    if (region->stats.resident_bytes == region->cache->budget)
+    uint64_t *const loaded_bytes = &region->counts[0].loaded_bytes;
+    if (*loaded_bytes - region->dropped_bytes == region->cache->budget)
         uc_replay_evict(region, uc_replay_victim(region));
     uc_span_use(region, page);
     uc_hook_event(region, UC_HOOK_INSERT, page);
     *word = UCACHE_STATE_RESIDENT | uc_toolkit_insert(region, page, UC_ARRIVES_IN_USE);
-    region->stats.resident_bytes += UC_REPLAY_PAGE_BYTES;
+    *loaded_bytes += UC_REPLAY_PAGE_BYTES;
     return true;
 }
 

@@ -11,6 +11,7 @@ enum {
     UC_RESERVE_SHARE = 16,         /* kept free by the workers while victims are dirty */
     UC_RESERVE_MAX_BYTES = 16 * UC_MIB,
     UC_RESERVE_MIN_PAGES = 8,
+    UC_RESERVE_LOOKS = 256, /* by a thread that uses all of it */
 };
 
 static uint64_t uc_table_excess(const ucache *cache, uint64_t budget)
@@ -170,7 +171,13 @@ static void uc_room_keep_reserve(const ucache_region *region)
     if (!atomic_load_explicit(&cache->victims_are_dirty, memory_order_relaxed))
         return;
     const uint64_t reserve = uc_reserve_bytes(cache);
-    if (reserve >= UC_RESERVE_MIN_PAGES * region->head.page_size && uc_room_free(cache) < reserve / 2)
+    /* Adding up the free room reads lines that every thread writes, so a large reserve is looked at seldom. */
+    static _Thread_local uint64_t unseen_bytes;
+    unseen_bytes += region->head.page_size;
+    if (reserve < UC_RESERVE_MIN_PAGES * region->head.page_size || unseen_bytes < reserve / UC_RESERVE_LOOKS)
+        return;
+    unseen_bytes = 0;
+    if (uc_room_free(cache) < reserve / 2)
         uc_workers_want_room(cache);
 }
 

@@ -3,11 +3,44 @@
 
 #include <stdio.h>
 
-void uc_stats_add(ucache_stats *total, const ucache_stats *part)
+#define UCACHE_SUM(region, field) uc_sum_stripes(region, offsetof(uc_counts, field))
+
+static uint64_t uc_sum_stripes(const ucache_region *region, size_t offset)
+{
+    uint64_t sum = 0;
+    for (size_t i = 0; i < UC_STRIPES; i++)
+        sum += uc_counted((const uint64_t *)(const void *)((const char *)&region->counts[i] + offset));
+    return sum;
+}
+
+/* A level is what came, less what went. Read in that order, it is never more than was true at one moment. */
+uint64_t uc_resident_bytes(const ucache_region *region)
+{
+    const uint64_t loaded_bytes = UCACHE_SUM(region, loaded_bytes);
+    return loaded_bytes - uc_min(loaded_bytes, uc_counted(&region->dropped_bytes));
+}
+
+static uint64_t uc_dirty_bytes(const ucache_region *region)
+{
+    const uint64_t dirtied_bytes = UCACHE_SUM(region, dirtied_bytes);
+    return dirtied_bytes - uc_min(dirtied_bytes, UCACHE_SUM(region, cleaned_bytes));
+}
+
+void uc_stats_add(ucache_stats *total, const ucache_region *region)
 {
     for (size_t offset = 0; offset < sizeof *total; offset += sizeof(uint64_t))
         *(uint64_t *)(void *)((char *)total + offset) +=
-            uc_counted((const uint64_t *)(const void *)((const char *)part + offset));
+            uc_counted((const uint64_t *)(const void *)((const char *)&region->stats + offset));
+    total->resident_bytes += uc_resident_bytes(region);
+    total->dirty_bytes += uc_dirty_bytes(region);
+    total->misses += UCACHE_SUM(region, misses);
+    total->prefetches += UCACHE_SUM(region, prefetches);
+    total->prefetch_hits += UCACHE_SUM(region, prefetch_hits);
+    total->wasted_prefetches += UCACHE_SUM(region, wasted_prefetches);
+    total->read_requests += UCACHE_SUM(region, read_requests);
+    total->read_bytes += UCACHE_SUM(region, read_bytes);
+    total->write_requests += UCACHE_SUM(region, write_requests);
+    total->written_bytes += UCACHE_SUM(region, written_bytes);
 }
 
 int ucache_region_stats(const ucache_region *region, ucache_stats *stats)
@@ -16,7 +49,7 @@ int ucache_region_stats(const ucache_region *region, ucache_stats *stats)
     if (error)
         return error;
     *stats = (ucache_stats){0};
-    uc_stats_add(stats, &region->stats);
+    uc_stats_add(stats, region);
     return 0;
 }
 
@@ -30,7 +63,7 @@ int ucache_cache_stats(ucache *cache, ucache_stats *stats)
     for (uint32_t slot = 0; slot < cache->slot_count; slot++) {
         const ucache_region *const region = cache->slots[slot].region;
         if (region)
-            uc_stats_add(stats, &region->stats);
+            uc_stats_add(stats, region);
     }
     pthread_mutex_unlock(&cache->mutex);
     return 0;

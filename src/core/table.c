@@ -152,7 +152,8 @@ void uc_count_dirty(ucache_region *region, uint64_t page, int32_t change)
 {
     atomic_fetch_add(&region->table.spans[page >> region->table.span_shift],
                      (uint32_t)(change * UC_SPAN_ONE_DIRTY));
-    uc_count(&region->stats.dirty_bytes, change * (int64_t)region->head.page_size);
+    uc_counts *const counts = uc_own_counts(region);
+    uc_count(change > 0 ? &counts->dirtied_bytes : &counts->cleaned_bytes, (int64_t)region->head.page_size);
 }
 
 uint64_t uc_peek(const ucache_region *region, uint64_t page)

@@ -5,7 +5,7 @@
 #include <stdlib.h>
 
 enum {
-    UC_LANES = 8, /* so that callers seldom share a lock */
+    UC_LANES = UC_STRIPES, /* so that callers seldom share a lock */
     UC_LANE_JOBS = 2048,
     UC_JOB_BYTES = 2 * UC_MIB, /* taken at a time, so that a long range keeps every worker busy */
     UC_RECENT_JOBS = 16,
@@ -78,10 +78,7 @@ static bool uc_lane_push(uc_lane *lane, uc_job job)
 
 static void uc_push_jobs(ucache_region *region, uc_job_kind kind, uc_pages *pages)
 {
-    static _Atomic uint32_t threads_seen;
-    static _Thread_local uint32_t own_lane;
-    if (!own_lane)
-        own_lane = ++threads_seen;
+    const uint32_t own_lane = uc_own_stripe();
     uc_workers *const workers = region->cache->workers;
     bool pushed = false;
     for (uint32_t i = 0; i < UC_LANES && pages->first < pages->end; i++) {

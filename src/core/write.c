@@ -132,7 +132,8 @@ void uc_write_victims(ucache_region *region, const uint64_t *pages, size_t count
     uc_batch_run(&batch);
     if (eviction->caller_waits)
         uc_count(&region->stats.eviction_writes, (int64_t)(tried - batch.failed_pages));
-    region->write_again_at_ns = batch.failed_pages == tried ? uc_os_now_ns() + UC_WRITE_BACKOFF_NS : 0;
+    if (again_at_ns || batch.failed_pages == tried)
+        region->write_again_at_ns = batch.failed_pages == tried ? uc_os_now_ns() + UC_WRITE_BACKOFF_NS : 0;
     eviction->forced_failures -= uc_min(eviction->forced_failures, batch.failed_pages);
     uc_failure_note(&eviction->failure, batch.failure.error, batch.failure.message);
 }

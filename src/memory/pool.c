@@ -6,7 +6,7 @@
 
 #include <stdlib.h>
 
-enum { UC_GROUP_FRAMES = 32 };
+enum { UC_GROUP_FRAMES = 32, UC_STACK_RUN_GROUPS = 16 };
 #define UCACHE_GROUP_LISTED (UINT64_C(1) << UC_GROUP_FRAMES)
 
 static uint32_t uc_pool_slab_frames(size_t frame_bytes)
@@ -72,32 +72,38 @@ static uint64_t uc_pool_with_top(uint64_t warm, uint32_t top)
     return ((warm >> 32) + 1) << 32 | top;
 }
 
+static uc_pool_stack *uc_pool_stack_of(uc_pool *pool, uint32_t group)
+{
+    return &pool->stacks[group / UC_STACK_RUN_GROUPS % UC_STRIPES];
+}
+
 static void uc_pool_push(uc_pool *pool, uint32_t group)
 {
-    uint64_t warm = pool->warm;
+    uc_pool_stack *const stack = uc_pool_stack_of(pool, group);
+    uint64_t top = stack->top;
     do
-        atomic_store_explicit(&pool->links[group], (uint32_t)warm, memory_order_relaxed);
-    while (!atomic_compare_exchange_weak(&pool->warm, &warm, uc_pool_with_top(warm, group + 1)));
+        atomic_store_explicit(&pool->links[group], (uint32_t)top, memory_order_relaxed);
+    while (!atomic_compare_exchange_weak(&stack->top, &top, uc_pool_with_top(top, group + 1)));
 }
 
 /* Takes the top group off the stack, since it looked empty. A frame given meanwhile puts it back. */
-static void uc_pool_pop(uc_pool *pool, uint64_t warm)
+static void uc_pool_pop(uc_pool *pool, uc_pool_stack *stack, uint64_t top)
 {
-    const uint32_t group = (uint32_t)warm - 1;
+    const uint32_t group = (uint32_t)top - 1;
     const uint32_t next = atomic_load_explicit(&pool->links[group], memory_order_relaxed);
     uint64_t empty = UCACHE_GROUP_LISTED;
-    if (atomic_compare_exchange_strong(&pool->warm, &warm, uc_pool_with_top(warm, next)) &&
+    if (atomic_compare_exchange_strong(&stack->top, &top, uc_pool_with_top(top, next)) &&
         !atomic_compare_exchange_strong(&pool->groups[group], &empty, 0))
         uc_pool_push(pool, group);
 }
 
-bool uc_pool_take(uc_pool *pool, uint32_t *frame)
+static bool uc_pool_take_from(uc_pool *pool, uc_pool_stack *stack, uint32_t *frame)
 {
-    for (uint64_t warm; (uint32_t)(warm = pool->warm); uc_pool_pop(pool, warm)) {
-        const uint32_t group = (uint32_t)warm - 1;
+    for (uint64_t top; (uint32_t)(top = stack->top); uc_pool_pop(pool, stack, top)) {
+        const uint32_t group = (uint32_t)top - 1;
         for (uint64_t bits = pool->groups[group]; (uint32_t)bits;)
             if (atomic_compare_exchange_weak(&pool->groups[group], &bits, bits & (bits - 1))) {
-                atomic_fetch_sub_explicit(&pool->warm_count, 1, memory_order_relaxed);
+                atomic_fetch_sub_explicit(&stack->frames, 1, memory_order_relaxed);
                 *frame = group * UC_GROUP_FRAMES + (uint32_t)__builtin_ctzll(bits);
                 return true;
             }
@@ -105,20 +111,28 @@ bool uc_pool_take(uc_pool *pool, uint32_t *frame)
     return false;
 }
 
-static void uc_pool_warm(uc_pool *pool, uint32_t frame)
+bool uc_pool_take(uc_pool *pool, uint32_t *frame)
 {
-    const uint32_t group = frame / UC_GROUP_FRAMES;
-    const uint64_t bit = UINT64_C(1) << frame % UC_GROUP_FRAMES;
-    if (!(atomic_fetch_or(&pool->groups[group], bit | UCACHE_GROUP_LISTED) & UCACHE_GROUP_LISTED))
-        uc_pool_push(pool, group);
+    static _Thread_local uint32_t stacks_emptied;
+    for (uint32_t i = 0; i < UC_STRIPES; i++, stacks_emptied++)
+        if (uc_pool_take_from(pool, &pool->stacks[(uc_own_stripe() + stacks_emptied) % UC_STRIPES], frame))
+            return true;
+    return false;
 }
 
 /* Last first, so that neighbouring groups come out in order too. */
 void uc_pool_give(uc_pool *pool, const uint32_t *frames, size_t count)
 {
-    for (size_t i = count; i-- > 0;)
-        uc_pool_warm(pool, frames[i]);
-    atomic_fetch_add_explicit(&pool->warm_count, (int64_t)count, memory_order_relaxed);
+    while (count) {
+        const uint32_t group = frames[count - 1] / UC_GROUP_FRAMES;
+        uint64_t bits = 0;
+        for (; count && frames[count - 1] / UC_GROUP_FRAMES == group; count--)
+            bits |= UINT64_C(1) << frames[count - 1] % UC_GROUP_FRAMES;
+        if (!(atomic_fetch_or(&pool->groups[group], bits | UCACHE_GROUP_LISTED) & UCACHE_GROUP_LISTED))
+            uc_pool_push(pool, group);
+        atomic_fetch_add_explicit(&uc_pool_stack_of(pool, group)->frames, __builtin_popcountll(bits),
+                                  memory_order_relaxed);
+    }
 }
 
 bool uc_pool_is_warm(const uc_pool *pool, uint32_t frame)
@@ -128,7 +142,9 @@ bool uc_pool_is_warm(const uc_pool *pool, uint32_t frame)
 
 uint64_t uc_pool_warm_bytes(const uc_pool *pool)
 {
-    const int64_t count = atomic_load_explicit(&pool->warm_count, memory_order_relaxed);
+    int64_t count = 0;
+    for (size_t i = 0; i < UC_STRIPES; i++)
+        count += atomic_load_explicit(&pool->stacks[i].frames, memory_order_relaxed);
     return count > 0 ? (uint64_t)count * pool->frame_bytes : 0;
 }
 
@@ -232,8 +248,10 @@ uint64_t uc_pool_empty(uc_pool *pool)
 {
     pthread_mutex_lock(&pool->mutex);
     const uint64_t bytes = pool->backed_count * pool->frame_bytes;
-    atomic_store(&pool->warm, uc_pool_with_top(atomic_load(&pool->warm), 0));
-    atomic_store(&pool->warm_count, 0);
+    for (uc_pool_stack *stack = pool->stacks; stack < pool->stacks + UC_STRIPES; stack++) {
+        stack->top = uc_pool_with_top(stack->top, 0);
+        stack->frames = 0;
+    }
     for (uint64_t group = 0; group < uc_divide_up(pool->committed, UC_GROUP_FRAMES); group++)
         atomic_store_explicit(&pool->groups[group], 0, memory_order_relaxed);
     uc_fixed_withdraw(pool->base, pool->committed * pool->frame_bytes);

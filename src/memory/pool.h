@@ -3,12 +3,18 @@
  * A frame is cold (no memory behind it), warm (backed and free) or in use. Only the change between cold and
  * warm takes the mutex. Frames stay readable for the cache's life.
  *
- * Warm frames are bits in groups of neighbours, and the groups that have any are on a lock-free stack. So
- * frames come out in runs whatever order they went in, and a scan's requests need few segments. */
+ * Warm frames are bits in groups of neighbours, and the groups that have any are on lock-free stacks. So
+ * frames come out in runs whatever order they went in, and a scan's requests need few segments. Runs of groups
+ * are dealt out to the stacks, and each thread keeps to one stack until it is empty. */
 #ifndef UCACHE_MEMORY_POOL_H
 #define UCACHE_MEMORY_POOL_H
 
 #include "../os/os.h"
+
+typedef struct uc_pool_stack {
+    _Alignas(UC_CACHE_LINE) _Atomic uint64_t top; /* a count of changes, against ABA; and a group plus 1 */
+    _Atomic int64_t frames;
+} uc_pool_stack;
 
 typedef struct uc_pool {
     struct uc_pool *next; /* the cache's other pools */
@@ -20,8 +26,8 @@ typedef struct uc_pool {
     bool offers_buffers;
     char *tables;
     size_t table_bytes;
-    _Atomic uint64_t *groups; /* for each: its warm frames, and whether it is on the stack */
-    _Atomic uint32_t *links;  /* for each group on the stack, the next one plus 1 */
+    _Atomic uint64_t *groups; /* for each: its warm frames, and whether it is on its stack */
+    _Atomic uint32_t *links;  /* for each group on a stack, the next one plus 1 */
 
     pthread_mutex_t mutex;
     uint64_t *backed; /* one bit a frame */
@@ -29,9 +35,7 @@ typedef struct uc_pool {
     uint32_t first_cold; /* no frame below is cold */
     uint32_t committed;
 
-    _Alignas(
-        UC_CACHE_LINE) _Atomic uint64_t warm; /* a count of changes, against ABA; and the top group plus 1 */
-    _Atomic int64_t warm_count;
+    uc_pool_stack stacks[UC_STRIPES];
 } uc_pool;
 
 /* Reserves frames for `wanted_bytes` if it can, and for at least `needed_bytes`. */

@@ -139,6 +139,10 @@ UCACHE_INTERNAL size_t uc_os_core_count(void);
 
 /* thread.c */
 
+/* What every miss writes comes in stripes, each on cache lines of its own. Threads are dealt out to them. */
+enum { UC_STRIPES = 8 };
+UCACHE_INTERNAL uint32_t uc_own_stripe(void);
+
 UCACHE_INTERNAL uint64_t uc_os_now_ns(void);
 UCACHE_INTERNAL void uc_os_sleep(uint64_t duration_ns);
 /* May return early, for no reason. A timeout of zero is none. */

@@ -17,6 +17,15 @@ enum { UC_THREAD_STACK_BYTES = 512 * UC_KIB };
 static pthread_mutex_t uc_process_mutex = PTHREAD_MUTEX_INITIALIZER;
 static pthread_once_t uc_process_once = PTHREAD_ONCE_INIT;
 
+uint32_t uc_own_stripe(void)
+{
+    static _Atomic uint32_t threads_seen;
+    static _Thread_local uint32_t own; /* plus 1 */
+    if (!own)
+        own = atomic_fetch_add_explicit(&threads_seen, 1, memory_order_relaxed) % UC_STRIPES + 1;
+    return own - 1;
+}
+
 static struct timespec uc_os_timespec(uint64_t duration_ns)
 {
     return (struct timespec){(time_t)(duration_ns / UC_SECOND), (long)(duration_ns % UC_SECOND)};

@@ -142,7 +142,6 @@ static size_t uc_file_submit(void *context, ucache_io *const *requests, size_t c
     uc_file *const file = context;
     uint64_t written_end = 0;
     size_t aligned = 0;
-    uc_queue_count_thread();
     for (; aligned < count; aligned++) {
         const ucache_io *const request = requests[aligned];
         if ((request->bytes | request->offset) % file->alignment)
