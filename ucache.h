@@ -7,19 +7,21 @@
  *  - A region does not see what others write to its file until you call ucache_invalidate.
  *
  * Unless its comment says otherwise, a call returns 0 or a negative errno, may block on I/O, and may run
- * beside any other call from any thread. After a failure, ucache_last_error gives the cause. These errors
- * mean the same everywhere:
+ * beside any other call from any thread. After a failure, ucache_last_error gives the cause. The usual errors:
  *
  *   -EINVAL   a bad argument                    -ENOBUFS  no page can be evicted to make room
  *   -ERANGE   a page past the end               -EBUSY    a latch, a pin or a hook holds the page
  *   -EROFS    a change to a read-only region    -EDEADLK  the thread would wait for itself
  *   -EFBIG    growth past max_size              -EBADMSG  a page fails its checksum
+ *   -EAGAIN   not now; try again                -ENOTSUP  the host, the build or the store cannot do it
+ *   -ESTALE   the store changed from outside    -ECHILD   the cache is the parent process's
  *
  * A store's own errors (-EIO, -ENOSPC, ...) pass through. A call that needs room returns one if all it
  * could evict is dirty, and every write that it tries fails.
  *
  * In a struct that you fill in, zero means the default, and so does a NULL config. Start from {0} or use
- * designated initializers: later versions give meaning to the reserved fields.
+ * designated initializers: later versions give meaning to the reserved fields. In a struct that the library
+ * fills in, what it does not know of comes back zero.
  *
  * To vendor the library, put this at the top of one C file and link with
  * -luring -laio -lxxhash -lpthread. UCACHE_NO_URING and UCACHE_NO_AIO each drop one library. For URLs,
@@ -52,12 +54,17 @@ extern "C" {
 #endif
 
 #define UCACHE_VERSION "0.1.0"
+#define UCACHE_VERSION_NUMBER 100 /* major * 10000 + minor * 100 + patch */
+int ucache_version_number(void);  /* of the library that is running */
 
 /* As a count of pages: from the first one named to the end of the region. */
 #define UCACHE_ALL UINT64_MAX
 
 /* The hit paths are inline. The library exports them as ordinary functions too. */
 #define UCACHE_INLINE inline __attribute__((always_inline))
+#if defined(__GNUC_GNU_INLINE__) && !defined(__cplusplus)
+#error "ucache.h needs the inline functions of C99: do not use -std=gnu89 or -fgnu89-inline."
+#endif
 
 typedef struct ucache ucache;               /* one memory budget, shared by regions */
 typedef struct ucache_region ucache_region; /* one store, cut into pages of one size */
@@ -71,7 +78,7 @@ typedef struct ucache_tier_config ucache_tier_config;
 /* ---- Errors ---------------------------------------------------------------------------------------- */
 
 /* This thread's last failure: what failed, on which file, and the remedy. Never NULL. The text holds until
- * the thread's next call. -EAGAIN is no failure and leaves no text. */
+ * the thread's next call. -EAGAIN is no failure, and leaves the text as it was. */
 const char *ucache_last_error(void);
 
 /* For stores and hooks: sets this thread's message and returns `error`. The arguments may include
@@ -87,7 +94,8 @@ typedef enum ucache_log_level {
 
 typedef struct ucache_config {
     /* Bytes of memory for pages. The library's tables take at most 5% + 8 MiB on top; what they need beyond
-     * that comes out of the budget. Default: a quarter of RAM or of the tightest limit on the process. */
+     * that comes out of the budget, with the exceptions in docs/embedding.md. Default: a quarter of RAM or of
+     * the tightest limit on the process. */
     size_t budget;
     /* "uring", "aio" or "sync". Default: the first of these that works. A named one must work. */
     const char *io_engine;
@@ -98,8 +106,8 @@ typedef struct ucache_config {
     /* Called from any thread; must not call the library. The library itself never prints. */
     void (*log)(void *context, ucache_log_level level, const char *message);
     void *log_context;
-    uint64_t
-        max_pinned_bytes; /* in all regions together; past it ucache_pin gives -EDQUOT. Default: the budget */
+    /* In all regions together; past it ucache_pin gives -EDQUOT. Default: no limit but the budget. */
+    uint64_t max_pinned_bytes;
     uint64_t reserved[9];
 } ucache_config;
 
@@ -146,7 +154,7 @@ enum ucache_region_flags {
     /* Transparent, with each thread serving its own faults in a SIGBUS handler, which is faster. A thread that
      * touches the region must not block SIGBUS, and needs 128 KiB of free stack. Install any SIGBUS handler of
      * your own first: it gets the other signals. On processors other than x86-64, just UCACHE_TRANSPARENT. */
-    UCACHE_SIGNAL_FAULTS = 1 << 15
+    UCACHE_SIGNAL_FAULTS = 1 << 10
 };
 
 typedef struct ucache_region_config {
@@ -171,7 +179,7 @@ typedef struct ucache_region_config {
      * Return true to try the access again, or false for SIGBUS. The rules for hooks apply. */
     bool (*on_fault_error)(void *context, ucache_region *region, void *address, int error);
     void *fault_context;
-    uint64_t reserved[7];
+    uint64_t reserved[19];
 } ucache_region_config;
 
 /* Maps a regular file, a block device, or an NVMe namespace's /dev/ngXnY. Reads nothing and fills no memory.
@@ -183,12 +191,13 @@ int ucache_map(ucache *cache, const char *path, const ucache_region_config *conf
  * Keep it open until the region is unmapped. */
 int ucache_map_fd(ucache *cache, int fd, const ucache_region_config *config, ucache_region **region);
 
-/* Maps a store; the table is copied. On success the region owns the store and closes it at unmap. */
+/* Maps a store; its table and name are copied. On success the region owns the store and closes it at unmap. On
+ * failure it is still yours to close. */
 int ucache_map_store(ucache *cache, const ucache_store *store, const ucache_region_config *config,
                      ucache_region **region);
 
-/* Maps zeroed space that spills to a nameless file in `directory` (NULL: $TMPDIR, else /var/tmp). Its
- * contents vanish at unmap. */
+/* Maps config->size bytes of zeroed space that spills to a nameless file in `directory` (NULL: $TMPDIR, else
+ * /var/tmp). Its contents vanish at unmap. As in any region, plain access needs UCACHE_TRANSPARENT. */
 int ucache_map_scratch(ucache *cache, const char *directory, const ucache_region_config *config,
                        ucache_region **region);
 
@@ -205,7 +214,8 @@ int ucache_unmap(ucache_region *region);
 int ucache_abandon(ucache_region *region);
 
 /* Sets the length in bytes. New bytes are zero; no address moves; readers do not wait for growth. Shrinking
- * returns -EBUSY if a page that it cuts is held. A failure changes nothing. */
+ * returns -EBUSY if a page that it cuts is held. With checksums it must be whole pages. A failure changes
+ * nothing. */
 int ucache_resize(ucache_region *region, uint64_t bytes);
 
 /* These neither block nor fail. Given NULL they return zero or NULL. */
@@ -214,8 +224,8 @@ size_t ucache_page_size(const ucache_region *region);
 size_t ucache_usable_size(const ucache_region *region); /* of a page: its size, less any checksum */
 ucache *ucache_cache_of(const ucache_region *region);
 size_t ucache_region_budget(const ucache_region *region); /* the budget, or max_share_bytes if that is less */
-/* Page n is at base + n * page size. While it is not cached that address holds zeros, unless the region is
- * transparent. NULL if pooled. */
+/* Page n is at base + n * page size. Unless the region is transparent, a page that is not cached reads as zeros
+ * there, and a store to it is lost. NULL if pooled. */
 void *ucache_base(const ucache_region *region);
 
 /* Finds the page that holds `address`, which in a pooled region must be under a shared or exclusive guard,
@@ -224,7 +234,7 @@ int ucache_page_of(const ucache_region *region, const void *address, uint64_t *p
 
 /* ---- Primitives ------------------------------------------------------------------------------------ */
 
-/* Each takes `count` pages from `first`. Its _list twin takes pages in any order, repeats allowed. Both do
+/* Each takes `count` pages from `first`. A _list twin takes pages in any order, repeats allowed. Both do
  * their I/O in batches with neighbours merged. A page past the end is refused before any work is done. */
 
 /* Loads the pages and waits for them, and for any write of them. They can be evicted again at any time
@@ -283,12 +293,13 @@ enum ucache_latch_mode {
     UCACHE_SHARED = 2,    /* no writer, no eviction; up to 1,023 at once, then -EOVERFLOW */
     UCACHE_EXCLUSIVE = 4, /* nobody else at all */
     /* Never wait: start the load if there is one to do, and return -EAGAIN. If that load fails, a later try
-     * returns its error. See ucache_event_fd. */
+     * returns its errno, and the log has the cause. It starts no readahead. See ucache_event_fd. */
     UCACHE_NOWAIT = 8,
-    UCACHE_FRESH = 16 /* exclusive, zeroed, and not read from the store */
+    UCACHE_FRESH = 16 /* exclusive, zeroed, and not read from the store; the page must exist */
 };
 
-/* A guard can be moved, also to another thread, but only one copy may be released. */
+/* A guard can be moved, also to another thread, but only one copy may be released. The thread that took it
+ * still counts as its holder: if that thread waits for the page for a second, it gets -EDEADLK. */
 typedef struct ucache_guard {
     void *data; /* the page; bytes past the end of the region read as zero and are not kept */
     uint64_t page;
@@ -301,12 +312,13 @@ typedef struct ucache_guard {
  * which threads take several latches is the caller's business. On failure the guard is empty. */
 UCACHE_INLINE int ucache_latch(ucache_region *region, uint64_t page, unsigned mode, ucache_guard *guard);
 
-/* Whether all that was read since ucache_latch was the page, unchanged. False for an empty guard. Does not
- * block. */
+/* Whether all that was read since ucache_latch was the page, unchanged. True for a shared or exclusive
+ * guard, and false for an empty one. Does not block. */
 UCACHE_INLINE bool ucache_validate(const ucache_guard *guard);
 
 /* Makes a guard exclusive. An optimistic one waits for sharers, and gives -EAGAIN if the page changed. A
- * shared one gives -EAGAIN if others share the page. On failure the guard is as it was. */
+ * shared one gives -EAGAIN if others share the page. An exclusive one stays so. On failure the guard is as it
+ * was. */
 int ucache_upgrade(ucache_guard *guard);
 
 /* Makes an exclusive guard shared, and dirties the page. Does not block. */
@@ -316,7 +328,8 @@ int ucache_downgrade(ucache_guard *guard);
  * release, but may be given one. Does not block. */
 void ucache_unlatch(ucache_guard *guard);
 
-/* The same without dirtying the page, unless it was latched with UCACHE_FRESH. */
+/* The same without dirtying the page, unless it was latched with UCACHE_FRESH. Optimistic readers still start
+ * again. */
 void ucache_unlatch_unchanged(ucache_guard *guard);
 
 /* Optimistic reads race with writers by design. Put them between these two, which nest, and ThreadSanitizer
@@ -325,7 +338,8 @@ static inline void ucache_racy_reads_begin(void);
 static inline void ucache_racy_reads_end(void);
 
 /* Returns a descriptor, owned by the cache, that becomes readable when a UCACHE_NOWAIT latch is worth trying
- * again. Get it before the first try. When it fires, read 8 bytes from it, then retry every waiting latch. */
+ * again. Get it before the first try. When it fires, read 8 bytes from it, then retry every waiting latch.
+ * Several loops must not read it: each watches it with EPOLLET in an epoll set of its own. */
 int ucache_event_fd(ucache *cache);
 
 /* ---- Bytes ----------------------------------------------------------------------------------------- */
@@ -394,13 +408,14 @@ typedef size_t (*ucache_prefetcher)(void *context, ucache_region *region, uint64
                                     uint64_t *pages, size_t capacity);
 
 /* A hook left NULL keeps its default. Hooks run on any thread that uses the cache and on the cache's own,
- * several at once. They only advise: whatever they return, no data is lost and the budget holds.
+ * several at once. The choose hooks only advise: whatever they return, no data is lost and the budget holds.
+ * A false from is_evictable or before_write is binding.
  *
  * A hook must not wait for a lock that a thread may hold while it calls the library: try the lock instead. It
- * may call what does not block, and may use other regions. It may not map, unmap, resize, or set a policy or
- * the budget. A fault on its own transparent region fails with -EDEADLK. */
+ * may call what does not block and ucache_prefetch, and may use other regions. It may not map, unmap, resize,
+ * or set a policy or the budget. A fault on its own transparent region fails with -EDEADLK. */
 struct ucache_policy {
-    const char *name;
+    const char *name; /* not copied */
     void *context;
     /* Puts up to `capacity` victims in `pages` and returns how many. If none of them can go, the core finds
      * its own. Default: what `rules` choose, or without them "sweep". */
@@ -423,7 +438,7 @@ struct ucache_policy {
     /* A policy written with the toolkit, below. It is told of pages whatever the hooks above are. Not copied:
      * it must last as long as it is in use. */
     const ucache_rules *rules;
-    uint64_t reserved[6];
+    uint64_t reserved[14];
 };
 
 struct ucache_cache_policy {
@@ -460,6 +475,10 @@ int ucache_get_policy(ucache_region *region, ucache_policy *policy);
 int ucache_set_cache_policy(ucache *cache, const ucache_cache_policy *policy);
 int ucache_get_cache_policy(ucache *cache, ucache_cache_policy *policy);
 
+/* Evicts by the built-in policy of that name from now on, and keeps the region's other hooks and their context.
+ * -ENOENT if there is no such name. It must not run beside another change of the region's policy. */
+int ucache_set_eviction(ucache_region *region, const char *name);
+
 /* Tools for policies. None blocks. */
 
 /* Returns the region's next cached pages, in a circle, and moves its clock hand past them. */
@@ -480,11 +499,12 @@ bool ucache_mark(ucache_region *region, uint64_t page);
 
 enum { UCACHE_LISTS = 8, UCACHE_NO_LIST = 255 }; /* lists are numbered from 0, and start empty */
 
+/* Only the library makes this and the next, so both may grow at the end. */
 typedef struct ucache_entry {
     uint64_t data[2]; /* the rules' own; zero in a new entry. The rest is read-only. */
     uint64_t page;
     uint8_t list; /* the one that it is on, or UCACHE_NO_LIST */
-    bool ghost;   /* the page is not cached */
+    bool ghost;   /* the page is not cached: true in `evict`, and already false in `insert` */
 } ucache_entry;
 
 /* Read-only, but for what `state` points at. */
@@ -510,7 +530,7 @@ struct ucache_rules {
     /* Optional. The page has gone, chosen or not, and the entry has left the list `from`. Put it on a list to
      * keep it as a ghost. There can be four ghosts for each page of capacity. */
     void (*evict)(ucache_toolkit *kit, ucache_entry *entry, unsigned from);
-    uint64_t reserved[3];
+    uint64_t reserved[11];
 };
 
 /* The choose_eviction_pages of a policy with rules, for a hook of yours to call. */
@@ -584,6 +604,7 @@ typedef struct ucache_io {
     void (*done)(struct ucache_io *io, ssize_t result, const char *cause);
     void *owner;         /* the submitter's */
     uint64_t scratch[3]; /* the store's */
+    uint64_t reserved[3];
 } ucache_io;
 
 typedef struct ucache_store_info {
@@ -604,7 +625,7 @@ typedef struct ucache_store_info {
     bool atomic_sync;
     uint64_t tier_read_bytes;    /* that a tier served from its copies */
     uint64_t tier_written_bytes; /* that it promoted, or took to write back */
-    uint64_t reserved[1];
+    uint64_t reserved[22];
 } ucache_store_info;
 
 /* What a store holds, so that a tier can tell whether its copies are still good. Fill each field with any
@@ -638,18 +659,21 @@ struct ucache_store {
     void (*poll)(void *context, uint32_t timeout_ms);
     int (*sync)(void *context); /* makes finished writes and the size durable */
     void (*close)(void *context);
-    void (*describe)(void *context, ucache_store_info *info);
+    void (*describe)(void *context, ucache_store_info *info); /* sets the fields that it knows */
     /* Fills in a zeroed `identity`, or fails if it cannot tell. A tier asks at every transfer, so it must not
      * wait for a device or the network. A store that is pinned to one version gives that one. */
     int (*identify)(void *context, ucache_store_identity *identity);
     /* ucache_invalidate was called: forget any copies. A store that stacks on another passes it on. */
     void (*invalidate)(void *context);
-    uint64_t reserved[6];
+    uint64_t reserved[18];
 };
 
 /* The built-in stores, to stack yours on. Map the result, or call its close. */
 
-/* The store that ucache_map would use, with the cache's I/O engine. Close it before destroying the cache. */
+/* The store that ucache_map would use, with the cache's I/O engine. Close it before destroying the cache,
+ * unless this fails. Checksums, placement, shares and policy belong to the region: give those to
+ * ucache_map_store. With UCACHE_READ_ONLY the store has no write. docs/embedding.md says what a stack must pass
+ * on. */
 int ucache_open_file_store(ucache *cache, const char *path, const ucache_region_config *config,
                            ucache_store *store);
 
@@ -810,7 +834,7 @@ typedef struct ucache_stats {
     uint64_t wasted_prefetches; /* evicted before any use */
     uint64_t pinned_bytes;
     uint64_t policy_bytes; /* the toolkit's */
-    uint64_t reserved[12];
+    uint64_t reserved[28];
 } ucache_stats;
 
 int ucache_region_stats(const ucache_region *region, ucache_stats *stats); /* does not block */
@@ -821,7 +845,7 @@ typedef struct ucache_info {
     size_t memory_limit; /* RAM, or the tightest limit on the process */
     size_t io_threads;
     const char *io_engine;
-    bool vectored_eviction; /* one system call drops a whole batch of pages */
+    bool vectored_eviction; /* for diagnosis: one system call drops a whole batch of pages */
     char reason[256];       /* why a faster engine was not taken; empty if it was */
     uint64_t reserved[8];
 } ucache_info;
@@ -830,7 +854,7 @@ typedef struct ucache_region_info {
     uint64_t max_size;
     unsigned flags;
     bool huge_pages;         /* were asked for; the kernel grants them if it can */
-    bool registered_buffers; /* frames are offered to io_uring as fixed buffers */
+    bool registered_buffers; /* for diagnosis: frames are offered to io_uring as fixed buffers */
     /* How plain access is served: "none"; "userfaultfd", "userfaultfd-user" or "sigbus". With the last two, a
      * system call that is given a page which is not pinned may fail with EFAULT. */
     const char *fault_route;
@@ -914,7 +938,11 @@ UCACHE_INLINE int ucache_latch(ucache_region *region, uint64_t page, unsigned mo
 void AnnotateIgnoreReadsBegin(const char *file, int line);
 void AnnotateIgnoreReadsEnd(const char *file, int line);
 /* ThreadSanitizer does not model fences, and gcc warns of each one. */
+#ifdef __aarch64__
+#define UCACHE_FENCE(order) __asm__ volatile("dmb ish" ::: "memory")
+#else
 #define UCACHE_FENCE(order) __atomic_signal_fence(order)
+#endif
 #define UCACHE_ANNOTATE(call) call(__FILE__, __LINE__)
 #else
 #define UCACHE_FENCE(order) __atomic_thread_fence(order)

@@ -265,6 +265,22 @@ static void before_write_holds_a_page_back_on_every_path(rig *t)
     EXPECT(2, file_stamp(t->path, 0, PAGE));
 }
 
+static void a_change_of_eviction_keeps_the_other_hooks(rig *t)
+{
+    rig_open(t, 16, 64);
+    use_policy(t, (ucache_policy){.before_write = hold_page_zero});
+    seen.refuse = true;
+    EXPECT(-ENOENT, ucache_set_eviction(t->region, "LRU"));
+    SAYS("\"lru\"");
+    OK(ucache_set_eviction(t->region, "lru"));
+    ucache_policy policy;
+    OK(ucache_get_policy(t->region, &policy));
+    CHECK(policy.rules == ucache_policy_named("lru")->rules);
+    OK(page_write(t->region, 0, 2));
+    EXPECT(-EBUSY, ucache_sync(t->region, 0, UCACHE_ALL));
+    seen.refuse = false;
+}
+
 static bool log_to_other_region(void *context, ucache_region *region, uint64_t page, const void *data)
 {
     (void)context, (void)data;
@@ -443,6 +459,7 @@ int main(int argc, char **argv)
         EACH_PLACEMENT(is_evictable_keeps_a_page_but_lets_sync_write_it),
         EACH_PLACEMENT(while_is_evictable_runs_ensure_cached_and_set_policy_wait),
         EACH_PLACEMENT(before_write_holds_a_page_back_on_every_path),
+        ONCE(a_change_of_eviction_keeps_the_other_hooks),
         EACH_PLACEMENT(a_hook_can_use_another_region_of_a_full_cache_but_not_undo_its_own),
         EACH_PLACEMENT(no_job_that_a_hook_asks_for_outlives_the_region),
         EACH_PLACEMENT(the_prefetch_hook_runs_on_misses_and_on_first_uses),

@@ -106,6 +106,29 @@ static void what_a_store_cannot_do_is_refused_at_map(rig *t)
     SAYS("fixed size");
 }
 
+static void a_store_that_returns_minus_one_is_told_so(rig *t)
+{
+    OK(map_odd(t, (ucache_store){0}, (ucache_region_config){0}));
+    odd.answer = -1;
+    EXPECT(-EPERM, page_read(t->region, 0));
+    SAYS("in place of a negative errno");
+}
+
+static void a_file_store_takes_its_size_and_cannot_be_written_if_read_only(rig *t)
+{
+    ucache_store store;
+    rig_create(t, MIB);
+    OK(ucache_open_file_store(t->cache, t->path,
+                              &(ucache_region_config){.size = 3 * PAGE, .flags = UCACHE_CREATE}, &store));
+    store.close(store.context);
+    EXPECT(3 * PAGE, file_size(t->path));
+    OK(ucache_open_file_store(t->cache, t->path,
+                              &(ucache_region_config){.size = PAGE, .flags = UCACHE_READ_ONLY}, &store));
+    EXPECT(-EINVAL, ucache_map_store(t->cache, &store, NULL, &t->region));
+    OK(ucache_map_store(t->cache, &store, &(ucache_region_config){.flags = UCACHE_READ_ONLY}, &t->region));
+    EXPECT(3 * PAGE, ucache_size(t->region));
+}
+
 static int call_back_in(faulty_store *store, store_call call)
 {
     (void)store;
@@ -140,6 +163,8 @@ int main(int argc, char **argv)
         EACH_PLACEMENT(a_store_may_finish_on_its_own_threads_and_explain_a_failure),
         EACH_PLACEMENT(nonsense_from_a_store_is_an_error_and_never_a_hang),
         ONCE(what_a_store_cannot_do_is_refused_at_map),
+        ONCE(a_store_that_returns_minus_one_is_told_so),
+        ONCE(a_file_store_takes_its_size_and_cannot_be_written_if_read_only),
         ONCE(a_store_that_waits_for_its_own_pages_gets_edeadlk),
     };
     return rig_main(argc, argv, tests, COUNT_OF(tests));

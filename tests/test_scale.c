@@ -60,7 +60,7 @@ static void the_region_past_the_limit_is_refused_until_one_is_unmapped(rig *t)
     for (int i = 0; i < 10000; i++)
         OK(ucache_map_store(t->cache, &shared, &config, &t->region));
     ucache_region *extra;
-    EXPECT(-ENOSPC, ucache_map_store(t->cache, &shared, &config, &extra));
+    EXPECT(-EMFILE, ucache_map_store(t->cache, &shared, &config, &extra));
     SAYS("at most 10000 regions");
     rig_unmap(t);
     OK(ucache_map_store(t->cache, &shared, &config, &extra));

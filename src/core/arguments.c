@@ -40,7 +40,12 @@ int uc_pages_of_range(const ucache_region *region, uint64_t first, uint64_t coun
         return error;
     const uint64_t page_count = uc_page_count(region);
     if (first > page_count || (count != UCACHE_ALL && count > page_count - first))
-        return uc_past_the_end(region, uc_max(first, page_count));
+        return count == 1 || count == UCACHE_ALL
+                   ? uc_past_the_end(region, first)
+                   : UCACHE_FAIL(-ERANGE,
+                                 "%s was given %" PRIu64 " pages from page %" PRIu64
+                                 ", which reach past the end of %s: it has %" PRIu64,
+                                 call, count, first, region->name, page_count);
     *pages = (uc_pages){NULL, first, count == UCACHE_ALL ? page_count : first + count};
     return 0;
 }

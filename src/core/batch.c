@@ -113,6 +113,9 @@ static int uc_batch_move(const uc_batch *batch, char *data, size_t bytes, uint64
         }
         if (moved < -4095 || moved > (ssize_t)bytes)
             return UCACHE_FAIL(-EIO, "the store answered %zd when asked for %zu bytes", moved, bytes);
+        if (moved == -1 && uc_error_mark() == mark)
+            return UCACHE_FAIL(-EPERM, "%s, unless the store gives -1 in place of a negative errno",
+                               strerror(EPERM));
         if (moved < 0)
             return UCACHE_FAIL((int)moved, "%s", uc_error_cause(mark, (int)moved));
         if (!moved)

@@ -499,7 +499,8 @@ UCACHE_INTERNAL void uc_load_ahead_of_latches(ucache_region *region, uint64_t fi
 
 /* write.c */
 
-/* Returns false, with the state that it saw, if the page is not resident or is under I/O. */
+/* Returns false, with the state that it saw, if the page is not resident or is under I/O. The caller holds the
+ * page, or a use of its span. */
 UCACHE_INTERNAL bool uc_set_dirty(ucache_region *region, uint64_t page, uint64_t *state);
 UCACHE_INTERNAL bool uc_set_dirty_bit(ucache_region *region, uint64_t page, uint64_t *state); /* and no more */
 UCACHE_INTERNAL void uc_write_victims(ucache_region *region, const uint64_t *pages, size_t count,
@@ -533,6 +534,7 @@ UCACHE_INTERNAL bool uc_page_has_grace(const ucache_region *region, uint64_t pag
 
 UCACHE_INTERNAL int uc_grow(ucache_region *region, uint64_t bytes); /* to at least this */
 UCACHE_INTERNAL int uc_adopt_store_size(ucache_region *region, bool only_growth);
+UCACHE_INTERNAL int uc_store_grow(const ucache_store *store, uint64_t bytes); /* one that is not mapped */
 UCACHE_INTERNAL int uc_store_size(const ucache_store *store, const char *name, uint64_t *bytes);
 
 /* workers.c */

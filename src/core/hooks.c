@@ -234,6 +234,19 @@ int ucache_set_policy(ucache_region *region, const ucache_policy *policy)
     return uc_install_policy(region, policy);
 }
 
+int ucache_set_eviction(ucache_region *region, const char *name)
+{
+    const ucache_policy *const named = ucache_policy_named(name);
+    ucache_policy policy;
+    const int error = named ? ucache_get_policy(region, &policy) : -ENOENT;
+    if (error)
+        return error;
+    policy.name = named->name;
+    policy.rules = named->rules;
+    policy.choose_eviction_pages = named->choose_eviction_pages;
+    return ucache_set_policy(region, &policy);
+}
+
 int ucache_get_policy(ucache_region *region, ucache_policy *policy)
 {
     const int error = uc_check_region(region, policy, "ucache_get_policy");

@@ -124,10 +124,11 @@ int uc_latch(ucache_region *region, uint64_t page, unsigned mode, ucache_guard *
     uc_record(region, page);
     if (!(mode & UCACHE_OPTIMISTIC))
         uc_remember_latch(uc_word(region, page), state);
-    if (mode & UCACHE_EXCLUSIVE)
+    if (mode & UCACHE_EXCLUSIVE) {
         uc_open_for_stores(region, page);
-    /* An optimistic reader that sees any of our stores must see the latch too. */
-    UCACHE_FENCE(__ATOMIC_RELEASE);
+        /* An optimistic reader that sees any of our stores must see the latch too. */
+        UCACHE_FENCE(__ATOMIC_RELEASE);
+    }
     *guard =
         (ucache_guard){uc_page_data(region, page), page, region, state, mode & (UC_LATCH_KINDS | UCACHE_FRESH)};
     return 0;

@@ -33,6 +33,7 @@ static bool uc_load_claim(ucache_region *region, uint64_t page, uint32_t frame)
     if (uc_claim_evicted(region, page)) {
         /* Read after the claim: a shrink either sees the claim or is seen here. */
         if (page < region->cut_from && uc_page_exists(region, page)) {
+            UCACHE_FENCE(__ATOMIC_RELEASE); /* a stale reader that sees the new bytes must see the eviction */
             if (region->pool)
                 __atomic_store_n(&region->head.frames[page],
                                  frame * (uint32_t)(region->head.page_size >> UCACHE_FRAME_SHIFT),
@@ -92,9 +93,8 @@ static int uc_load_verify(uc_batch *batch, uint64_t page)
         return 0;
     uc_count(&region->stats.checksum_errors, 1);
     ucache_set_error(-EBADMSG,
-                     "page %" PRIu64
-                     " of %s fails its checksum: it is torn, damaged or misplaced; restore it, or "
-                     "overwrite it under UCACHE_FRESH",
+                     "page %" PRIu64 " of %s fails its checksum: it is torn, damaged or misplaced, unless the "
+                                     "file has another page size or no checksums; `ucache verify` tells which",
                      page, region->name);
     uc_failure_note(&batch->failure, -EBADMSG, ucache_last_error());
     return -EBADMSG;
@@ -233,6 +233,9 @@ void uc_load_for_nowait(ucache_region *region, const uint64_t *pages, size_t cou
         if (uc_claim_evicted(region, pages[i]))
             uc_publish_evicted(region, pages[i], uc_load_note(error));
     }
+    if (error || batch.failure.error) /* the word has room for the errno alone */
+        uc_log_write(&region->cache->log, UCACHE_LOG_ERROR, "%s",
+                     batch.failure.error ? batch.failure.message : ucache_last_error());
     uc_signal_event(region->cache);
 }
 

@@ -130,10 +130,17 @@ int ucache_open_file_store(ucache *cache, const char *path, const ucache_region_
     if (!store)
         return UCACHE_FAIL(-EINVAL, "ucache_open_file_store was given no place for its result");
     ucache_region_config resolved;
-    const int error = uc_check_cache(cache, path, "ucache_open_file_store");
-    return error ? error
-                 : uc_open_file(cache, (uc_file_options){.source = UC_FILE_AT_PATH, .path = path}, config,
-                                &resolved, store);
+    int error = uc_check_cache(cache, path, "ucache_open_file_store");
+    if (error || (error = uc_open_file(cache, (uc_file_options){.source = UC_FILE_AT_PATH, .path = path},
+                                       config, &resolved, store)))
+        return error;
+    if (resolved.flags & UCACHE_READ_ONLY) { /* so that it cannot be mapped for writing */
+        store->write = NULL;
+        store->resize = NULL;
+    }
+    if (resolved.size && (error = uc_store_grow(store, resolved.size)))
+        store->close(store->context);
+    return error;
 }
 
 int ucache_open_tier_store(ucache *cache, const ucache_store *source, const ucache_tier_config *config,

@@ -35,10 +35,12 @@ bool uc_set_dirty_and_unprotect(ucache_region *region, uint64_t page, uint64_t *
 int uc_unprotect_for_fault(ucache_region *region, uint64_t page)
 {
     uint64_t state;
+    uc_span_use(region, page); /* nothing else keeps the page from going, and its span with it */
     pthread_mutex_lock(uc_protection_mutex(region, page));
     const int result =
         uc_set_dirty_bit(region, page, &state) ? uc_set_protection(region, page, false) : UC_RETRY;
     pthread_mutex_unlock(uc_protection_mutex(region, page));
+    uc_span_leave(region, page);
     if (result < 0)
         return UCACHE_FAIL(result, "cannot make page %" PRIu64 " of %s writable: %s", page, region->name,
                            strerror(-result));

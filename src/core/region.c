@@ -73,7 +73,7 @@ static int uc_region_join(ucache_region *region, const ucache_region_config *con
 {
     ucache *const cache = region->cache;
     if (cache->region_count == UC_MAX_REGIONS)
-        return UCACHE_FAIL(-ENOSPC, "cannot map %s: a cache holds at most %d regions", region->name,
+        return UCACHE_FAIL(-EMFILE, "cannot map %s: a cache holds at most %d regions", region->name,
                            UC_MAX_REGIONS);
     int error = config->flags & UCACHE_POOLED ? uc_region_join_pool(region) : 0;
     if (error || (error = uc_region_reserve(region, config->max_size, size)))

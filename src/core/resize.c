@@ -17,20 +17,33 @@ int uc_store_size(const ucache_store *store, const char *name, uint64_t *bytes)
     return error ? uc_store_failed("find the size of", name, mark, error) : 0;
 }
 
-static int uc_store_resize(ucache_region *region, uint64_t bytes)
+static int uc_store_set_size(const ucache_store *store, const char *name, uint64_t bytes)
 {
-    if (!region->store.resize)
+    if (!store->resize)
         return UCACHE_FAIL(-ENOTSUP,
                            "cannot resize %s to %" PRIu64 " bytes: a device, a part of a file, and a store "
                            "without resize have a fixed size",
-                           region->name, bytes);
+                           name, bytes);
+    const uint32_t mark = uc_error_mark();
+    const int error = store->resize(store->context, bytes);
+    return error ? uc_store_failed("resize", name, mark, error) : 0;
+}
+
+int uc_store_grow(const ucache_store *store, uint64_t bytes)
+{
+    uint64_t size = 0;
+    const int error = uc_store_size(store, store->name, &size);
+    return error || size >= bytes ? error : uc_store_set_size(store, store->name, bytes);
+}
+
+static int uc_store_resize(ucache_region *region, uint64_t bytes)
+{
     uc_callout callout;
     uc_callout_begin(&callout, region->cache, region);
-    const uint32_t mark = uc_error_mark();
-    const int error = region->store.resize(region->store.context, bytes);
+    const int error = uc_store_set_size(&region->store, region->name, bytes);
     uc_callout_end(&callout);
     region->unflushed = true;
-    return error ? uc_store_failed("resize", region->name, mark, error) : 0;
+    return error;
 }
 
 static int uc_extend(ucache_region *region, uint64_t bytes, bool store_too)
@@ -121,6 +134,7 @@ static void uc_end_last_page_claim(ucache_region *region, uint64_t page, size_t 
             return;
         }
     }
+    UCACHE_FENCE(__ATOMIC_RELEASE); /* an optimistic reader that sees the zeros must see the claim */
     if (cut)
         memset(uc_page_data(region, page) + kept_bytes, 0, region->head.page_size - kept_bytes);
     uc_state_release(region, page, UCACHE_STATE_CLAIMED, UCACHE_STATE_ONE_VERSION);

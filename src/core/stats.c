@@ -69,6 +69,11 @@ int ucache_cache_stats(ucache *cache, ucache_stats *stats)
     return 0;
 }
 
+int ucache_version_number(void)
+{
+    return UCACHE_VERSION_NUMBER;
+}
+
 int ucache_describe(const ucache *cache, ucache_info *info)
 {
     const int error = uc_check_cache(cache, info, "ucache_describe");

@@ -88,6 +88,7 @@ static uc_write_claim_result uc_write_claim(uc_batch *batch, uint64_t page, bool
         if (*seen & UCACHE_STATE_CLAIMED)
             return UC_WRITE_BUSY;
     } while (!uc_state_swap(uc_word(region, page), seen, *seen | UCACHE_STATE_IO));
+    UCACHE_FENCE(__ATOMIC_SEQ_CST); /* pairs with the one in ucache_mark_dirty */
     const bool stays_dirty = region->faults && !uc_protect_for_write(region, page, *seen);
     if ((to_evict && !uc_hook_allows(region, UC_HOOK_EVICTABLE, page)) ||
         !uc_hook_allows(region, UC_HOOK_BEFORE_WRITE, page)) {

@@ -172,10 +172,11 @@ static void uc_queue_release(uc_queue *queue, uc_queue_kind kind)
 {
     if (queue->in_flight)
         return;
-    if (uc_queue_is_stale(queue)) /* it pins memory that has been given back */
+    /* A stale ring pins memory that has been given back. Whoever made it so finds it idle, or is seen here. */
+    uc_queue_state idle = UC_QUEUE_IDLE;
+    atomic_store(&queue->state, UC_QUEUE_IDLE);
+    if (uc_queue_is_stale(queue) && atomic_compare_exchange_strong(&queue->state, &idle, UC_QUEUE_BUSY))
         uc_queue_close(queue, kind);
-    else
-        atomic_store_explicit(&queue->state, UC_QUEUE_IDLE, memory_order_release);
 }
 
 ssize_t uc_queue_submit(uc_engine engine, int fd, uint64_t base, ucache_io *const *requests, size_t count)

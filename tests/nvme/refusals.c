@@ -55,6 +55,12 @@ static void root_a_range_must_fit_and_lie_on_blocks(rig *t)
     SAYS("blocks of 4096 bytes");
 }
 
+static void keep_result(ucache_io *request, ssize_t result, const char *cause)
+{
+    (void)cause;
+    *(ssize_t *)request->owner = result;
+}
+
 static void root_the_store_itself_keeps_bounds_and_read_only(rig *t)
 {
     static char page[2 * PAGE];
@@ -70,8 +76,15 @@ static void root_the_store_itself_keeps_bounds_and_read_only(rig *t)
     store.close(store.context);
     config.flags |= UCACHE_READ_ONLY;
     OK(ucache_open_file_store(t->cache, "/drive/parted-1", &config, &store));
-    EXPECT(-EROFS, store.write(store.context, page, PAGE, 0));
-    EXPECT(-EROFS, store.write(store.context, page, 100, 0));
+    CHECK(!store.write);
+    ssize_t result = 0;
+    ucache_io request = {.op = UCACHE_OP_WRITE,
+                         .part_count = 1,
+                         .parts = &(struct iovec){page, PAGE},
+                         .bytes = PAGE,
+                         .done = keep_result,
+                         .owner = &result};
+    CHECK(!store.submit(store.context, &(ucache_io *){&request}, 1) || result == -EROFS);
     store.close(store.context);
 }
 
