@@ -131,7 +131,7 @@ enum ucache_region_flags {
     UCACHE_CREATE = 1 << 0,    /* create the file if it is missing */
     UCACHE_READ_ONLY = 1 << 1, /* refuse every change */
     /* Keep pages in reused frames instead of at fixed addresses. Misses are faster; access is through
-     * guards, ucache_read and ucache_write only. */
+     * guards, ucache_read and ucache_write only. A read that strays up to 4 KiB past a page does not fault. */
     UCACHE_POOLED = 1 << 2,
     /* Any load or store at ucache_base works, through userfaultfd; -ENOTSUP where that is denied. The budget
      * must hold four pages. Plain access ignores latches, and policies see only its faults. An access that

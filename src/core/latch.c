@@ -110,6 +110,37 @@ static void uc_open_for_stores(ucache_region *region, uint64_t page)
         uc_set_dirty(region, page, &state);
 }
 
+static void uc_grant(ucache_region *region, uint64_t page, unsigned mode, uint64_t state, ucache_guard *guard)
+{
+    if (!(mode & UCACHE_OPTIMISTIC))
+        uc_remember_latch(uc_word(region, page), state);
+    if (mode & UCACHE_EXCLUSIVE) {
+        uc_open_for_stores(region, page);
+        /* An optimistic reader that sees any of our stores must see the latch too. */
+        UCACHE_FENCE(__ATOMIC_RELEASE);
+    }
+    *guard =
+        (ucache_guard){uc_page_data(region, page), page, region, state, mode & (UC_LATCH_KINDS | UCACHE_FRESH)};
+}
+
+/* The common hit, in one swap: nobody is in the way, and no hook or policy needs to hear of it. */
+static bool uc_latch_at_once(ucache_region *region, uint64_t page, unsigned mode, ucache_guard *guard)
+{
+    const bool exclusive = mode == UCACHE_EXCLUSIVE && !(region->flags & UCACHE_READ_ONLY);
+    if ((!exclusive && mode != UCACHE_SHARED) ||
+        page >= __atomic_load_n(&region->head.inline_pages, __ATOMIC_RELAXED))
+        return false;
+    uint64_t seen = uc_state_load(uc_word(region, page));
+    const uint64_t obstacles = uc_latch_conflicts(mode) | UCACHE_STATE_WANTED | UCACHE_STATE_UNUSED;
+    const uint64_t next = seen + uc_latch_bits(mode);
+    if ((seen & (UCACHE_STATE_RESIDENT | obstacles)) != UCACHE_STATE_RESIDENT ||
+        (seen & UCACHE_STATE_SHARERS) == UCACHE_STATE_SHARERS ||
+        !uc_state_swap(uc_word(region, page), &seen, next))
+        return false;
+    uc_grant(region, page, mode, next, guard);
+    return true;
+}
+
 int uc_latch(ucache_region *region, uint64_t page, unsigned mode, ucache_guard *guard)
 {
     int result;
@@ -122,15 +153,7 @@ int uc_latch(ucache_region *region, uint64_t page, unsigned mode, ucache_guard *
     if (result)
         return result;
     uc_record(region, page);
-    if (!(mode & UCACHE_OPTIMISTIC))
-        uc_remember_latch(uc_word(region, page), state);
-    if (mode & UCACHE_EXCLUSIVE) {
-        uc_open_for_stores(region, page);
-        /* An optimistic reader that sees any of our stores must see the latch too. */
-        UCACHE_FENCE(__ATOMIC_RELEASE);
-    }
-    *guard =
-        (ucache_guard){uc_page_data(region, page), page, region, state, mode & (UC_LATCH_KINDS | UCACHE_FRESH)};
+    uc_grant(region, page, mode, state, guard);
     return 0;
 }
 
@@ -138,6 +161,8 @@ int ucache_latch_slow(ucache_region *region, uint64_t page, unsigned mode, ucach
 {
     if (!guard)
         return UCACHE_FAIL(-EINVAL, "ucache_latch was given a NULL guard");
+    if (region && uc_latch_at_once(region, page, mode & ~(unsigned)UCACHE_NOWAIT, guard))
+        return 0;
     *guard = (ucache_guard){0};
     if (mode & UCACHE_FRESH)
         mode |= UCACHE_EXCLUSIVE;
@@ -210,7 +235,8 @@ static uint64_t uc_release_exclusive(const ucache_guard *guard, bool changed, ui
         if (start + region->head.page_size > size)
             memset((char *)uc_page_data(region, guard->page) + (size - start), 0,
                    start + region->head.page_size - size);
-        uc_set_dirty(region, guard->page, &state);
+        if (!(guard->seen & UCACHE_STATE_DIRTY)) /* nothing cleans a page under this latch */
+            uc_set_dirty(region, guard->page, &state);
     }
     return uc_state_release(region, guard->page, UCACHE_STATE_EXCLUSIVE, UCACHE_STATE_ONE_VERSION + next_latch);
 }

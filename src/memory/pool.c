@@ -19,6 +19,12 @@ static char *uc_pool_frame(const uc_pool *pool, uint64_t frame)
     return pool->base + frame * pool->frame_bytes;
 }
 
+/* Whatever frames there are, an OS page after them can be read. */
+static size_t uc_pool_bytes(const uc_pool *pool, uint64_t frames)
+{
+    return frames * pool->frame_bytes + uc_os_page_size();
+}
+
 static int uc_pool_reserve(uc_pool *pool, uint64_t bytes)
 {
     pool->capacity = (uint32_t)uc_divide_up(bytes, pool->frame_bytes);
@@ -31,7 +37,7 @@ static int uc_pool_reserve(uc_pool *pool, uint64_t bytes)
     pool->backed = (uint64_t *)(void *)pool->tables;
     pool->groups = (_Atomic uint64_t *)(void *)(pool->tables + bitmap_bytes);
     pool->links = (_Atomic uint32_t *)(void *)(pool->groups + group_count);
-    error = uc_os_reserve(pool->capacity * pool->frame_bytes, UC_MEMORY_PAGES, &pool->base);
+    error = uc_os_reserve(uc_pool_bytes(pool, pool->capacity), UC_MEMORY_PAGES, &pool->base);
     if (error)
         uc_os_unreserve(pool->tables, pool->table_bytes);
     return error;
@@ -61,7 +67,7 @@ int uc_pool_create(size_t frame_bytes, uint64_t needed_bytes, uint64_t wanted_by
 void uc_pool_destroy(uc_pool *pool)
 {
     uc_fixed_withdraw(pool->base, pool->committed * pool->frame_bytes);
-    uc_os_unreserve(pool->base, pool->capacity * pool->frame_bytes);
+    uc_os_unreserve(pool->base, uc_pool_bytes(pool, pool->capacity));
     uc_os_unreserve(pool->tables, pool->table_bytes);
     pthread_mutex_destroy(&pool->mutex);
     free(pool);
@@ -175,7 +181,7 @@ static int64_t uc_pool_back(uc_pool *pool, uint32_t first, bool slab)
         const uint64_t step = slab ? count : UC_HUGE_PAGE_BYTES / pool->frame_bytes;
         const uint32_t end = (uint32_t)uc_min(first + step, pool->capacity);
         const int error =
-            uc_os_commit(uc_pool_frame(pool, pool->committed), (end - pool->committed) * pool->frame_bytes);
+            uc_os_commit(uc_pool_frame(pool, pool->committed), uc_pool_bytes(pool, end - pool->committed));
         if (error)
             return error;
         pool->committed = end;
