@@ -19,6 +19,9 @@ endif()
 
 foreach(behaviour
     reports_every_workload
+    accounts_for_the_time_of_a_miss
+    compares_with_the_fastest_peer
+    publishes_what_was_measured
     prints_a_table_of_the_chosen_contenders
     fails_a_contender_that_reads_wrong_bytes
     cleans_up_after_a_signal

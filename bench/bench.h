@@ -12,7 +12,7 @@
 #define GIB (KIB * MIB)
 #define TIB (KIB * GIB)
 
-enum { PAGE_BYTES = 4096, MAX_CONTENDERS = 12, MAX_FIGURES = 5, MAX_REPETITIONS = 99 };
+enum { PAGE_BYTES = 4096, MAX_CONTENDERS = 12, MAX_FIGURES = 8, MAX_REPETITIONS = 99 };
 
 struct options {
     const char *directory;
@@ -28,6 +28,7 @@ struct options {
     uint64_t sparse_bytes;
     uint32_t scale_divisor;
     bool keep;
+    bool prepare_only;
     bool csv;
     bool overwrite; /* the device */
 };
@@ -57,8 +58,8 @@ struct contender {
 
 struct comparison {
     const char *contender;
-    const char *peer;
-    double target; /* the least ratio wanted; zero for none */
+    const char *peer; /* "fio*" is the fastest of those whose names start so */
+    double target;    /* the least ratio wanted; zero for none */
 };
 
 /* Everything that is measured. Zero means that it was not. */
@@ -95,6 +96,9 @@ struct workload {
     bool slow;            /* a fixed, long task: repeated only on request */
     const void *detail;   /* whatever else its family needs */
     bool out_of_memory;   /* contenders that use the kernel's cache run under a memory limit */
+    size_t page_bytes;    /* for contenders that name none; zero for PAGE_BYTES */
+    uint64_t
+        sparse_bytes; /* if set, the large file has this size, and data only in the pages that are visited */
     /* Each runs in a process of its own, and gives up through trial_fail or trial_skip. */
     void (*prepare)(const struct trial *trial); /* may be NULL */
     void (*run)(const struct trial *trial);
@@ -105,6 +109,8 @@ struct workload {
 /* Each family ends with an empty workload. */
 extern const struct workload hit_workloads[];
 extern const struct workload miss_workloads[];
+extern const struct workload sweep_workloads[];
+extern const struct workload parts_workloads[];
 extern const struct workload update_workloads[];
 extern const struct workload scan_workloads[];
 extern const struct workload sort_workloads[];

@@ -108,14 +108,72 @@ void data_fill_checksummed(const char *path, uint64_t bytes)
     trial_require_ucache(ucache_destroy(cache));
 }
 
+/* Enough that a page is long gone before its next turn, and no more: scattered pages are slow to write. */
+static uint64_t scattered_pages(const struct trial *trial)
+{
+    return 4 * trial->options->memory_bytes / PAGE_BYTES;
+}
+
+/* One page from each equal stretch of the file. A constant step would crowd a few sets of the CPU's caches. */
+static uint64_t scattered_page(const struct trial *trial, uint64_t index)
+{
+    const uint64_t stretch = trial->workload->sparse_bytes / PAGE_BYTES / scattered_pages(trial);
+    return index * stretch + random_below(data_word(index), stretch);
+}
+
+static const struct trial *scattering;
+
+static void fill_scattered(const char *path, uint64_t bytes)
+{
+    const int fd = open(path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+    trial_require(fd >= 0 && ftruncate(fd, (off_t)bytes) == 0, path);
+    for (uint64_t index = 0; index < scattered_pages(scattering); index++) {
+        const uint64_t page = scattered_page(scattering, index);
+        uint64_t words[PAGE_WORDS];
+        fill_words(words, page * PAGE_WORDS, PAGE_WORDS);
+        trial_require(pwrite(fd, words, sizeof words, (off_t)(page * PAGE_BYTES)) == sizeof words, path);
+    }
+    trial_require(close(fd) == 0, path);
+}
+
+struct large_file {
+    char name[48];
+    uint64_t bytes;
+};
+
+static struct large_file large_file(const struct trial *trial)
+{
+    struct large_file file = {"plain", trial->options->file_bytes};
+    if (trial->workload->sparse_bytes) {
+        snprintf(file.name, sizeof file.name, "scattered-%" PRIu64, scattered_pages(trial));
+        file.bytes = trial->workload->sparse_bytes;
+    }
+    return file;
+}
+
 void data_prepare_large(const struct trial *trial)
 {
-    data_ensure("plain", trial->options->file_bytes, data_fill_plain);
+    const struct large_file file = large_file(trial);
+    if (file.bytes / PAGE_BYTES < scattered_pages(trial))
+        trial_fail("its file is less than 4 times --memory, so reads would not miss");
+    scattering = trial;
+    data_ensure(file.name, file.bytes, trial->workload->sparse_bytes ? fill_scattered : data_fill_plain);
 }
 
 struct path data_large_path(const struct trial *trial)
 {
-    return data_path("plain", trial->options->file_bytes);
+    const struct large_file file = large_file(trial);
+    return data_path(file.name, file.bytes);
+}
+
+void data_prepare_updated(const struct trial *trial)
+{
+    data_ensure("updated", trial->options->file_bytes, data_fill_plain);
+}
+
+struct path data_updated_path(const struct trial *trial)
+{
+    return data_path("updated", trial->options->file_bytes);
 }
 
 uint64_t data_make_cold(const char *path)
@@ -149,11 +207,22 @@ uint64_t shuffled(uint64_t position, uint64_t count, uint64_t seed)
     return position;
 }
 
+static uint64_t visited_pages(const struct trial *trial)
+{
+    return trial->workload->sparse_bytes ? scattered_pages(trial)
+                                         : trial->options->file_bytes / data_page_bytes(trial);
+}
+
+uint64_t data_visits_in_round(const struct trial *trial)
+{
+    return visited_pages(trial) / trial->workload->threads;
+}
+
 uint64_t data_cold_page(const struct trial *trial, uint32_t thread, uint64_t visit)
 {
-    const uint64_t pages = trial->options->file_bytes / PAGE_BYTES;
-    const uint64_t share = pages / trial->workload->threads;
-    return shuffled(thread * share + visit % share, pages, trial->seed);
+    const uint64_t share = data_visits_in_round(trial);
+    const uint64_t index = shuffled(thread * share + visit % share, visited_pages(trial), trial->seed);
+    return trial->workload->sparse_bytes ? scattered_page(trial, index) : index;
 }
 
 uint64_t data_memory_allowance(const struct options *options)
@@ -163,5 +232,5 @@ uint64_t data_memory_allowance(const struct options *options)
 
 uint64_t data_visits_to_fill(const struct trial *trial)
 {
-    return data_memory_allowance(trial->options) / PAGE_BYTES / trial->workload->threads + 1;
+    return data_memory_allowance(trial->options) / data_page_bytes(trial) / trial->workload->threads + 1;
 }

@@ -26,6 +26,18 @@ void data_fill_checksummed(const char *path, uint64_t bytes);
 void data_prepare_large(const struct trial *trial);
 struct path data_large_path(const struct trial *trial);
 
+static inline size_t data_page_bytes(const struct trial *trial)
+{
+    const size_t bytes =
+        trial->contender->page_bytes ? trial->contender->page_bytes : trial->workload->page_bytes;
+    return bytes ? bytes : PAGE_BYTES;
+}
+
+/* The file that the updating workloads share. They change one word of a page, which no reader checks. */
+enum { STAMP_SLOT = 1 };
+void data_prepare_updated(const struct trial *trial);
+struct path data_updated_path(const struct trial *trial);
+
 /* Empties the kernel's cache of the file, and returns its size. */
 uint64_t data_make_cold(const char *path);
 
@@ -61,6 +73,8 @@ uint64_t shuffled(uint64_t position, uint64_t count, uint64_t seed);
 /* The page of a thread's nth visit. Each thread goes round its own share of one shuffle of the large file,
  * so a page has long been evicted when its turn comes again. */
 uint64_t data_cold_page(const struct trial *trial, uint32_t thread, uint64_t visit);
+
+uint64_t data_visits_in_round(const struct trial *trial); /* of one thread, until its pages repeat */
 
 /* How many such visits by each thread fill the cache and start eviction. */
 uint64_t data_visits_to_fill(const struct trial *trial);

@@ -37,6 +37,9 @@ static _Noreturn void become_fio(const struct trial *trial, int file, int output
     char runtime[48];
     char jobs[32];
     char seed[48];
+    char block[48];
+    snprintf(block, sizeof block, "--bs=%zu",
+             data_page_bytes(trial)); /* unless a later option says otherwise */
     snprintf(runtime, sizeof runtime, "--runtime=%.0fms", trial->options->seconds * 1e3);
     snprintf(jobs, sizeof jobs, "--numjobs=%u", trial->workload->threads);
     snprintf(seed, sizeof seed, "--randseed=%u", (unsigned)trial->seed);
@@ -53,7 +56,8 @@ static _Noreturn void become_fio(const struct trial *trial, int file, int output
                                             "--percentile_list=50:99",
                                             runtime,
                                             jobs,
-                                            seed};
+                                            seed,
+                                            block};
     size_t count = 0;
     while (arguments[count])
         count++;

@@ -47,6 +47,8 @@ static bool run_workload(const struct options *options, const struct workload *w
         return true;
     if (!prepare(options, workload))
         return false;
+    if (options->prepare_only)
+        return true;
 
     static struct series all_series[MAX_CONTENDERS];
     for (size_t i = 0; i < MAX_CONTENDERS; i++)

@@ -1,57 +1,29 @@
 /* Workloads in which every read goes to the device, through a cache that is already full. */
 #include "fio.h"
 #include "source.h"
-#include "timing.h"
 
 #include <fcntl.h>
 #include <sys/mman.h>
 
-enum { LIST_PAGES = 64 };
-
-static void miss_one(struct worker *worker)
-{
-    source_check_page(worker->context, data_cold_page(worker->trial, worker->index, worker->steps));
-}
-
-static void miss_list(struct worker *worker)
-{
-    const struct source *source = worker->context;
-    uint64_t pages[LIST_PAGES];
-    for (size_t i = 0; i < LIST_PAGES; i++)
-        pages[i] = data_cold_page(worker->trial, worker->index, worker->steps * LIST_PAGES + i);
-    if (source->way == WAY_UCACHE)
-        trial_require_ucache(ucache_ensure_cached_list(source->region, pages, LIST_PAGES));
-    else
-        for (size_t i = 0; i < LIST_PAGES; i++)
-            trial_require(madvise(source->words + pages[i] * PAGE_WORDS, PAGE_BYTES, MADV_WILLNEED) == 0,
-                          "madvise");
-    for (size_t i = 0; i < LIST_PAGES; i++)
-        source_check_page(source, pages[i]);
-}
-
-static void measure_misses(const struct trial *trial, const char *path, uint32_t pages_per_step)
+static void measure_misses(const struct trial *trial, const char *path, bool in_lists)
 {
     if (trial->contender->way == WAY_FIO) {
         fio_add_figure(fio_read(trial, path));
         return;
     }
     const struct source source = source_open(trial, path, trial->options->memory_bytes, false);
-    timing_measure(trial, &(struct loop){.context = &source,
-                                         .step = pages_per_step == 1 ? miss_one : miss_list,
-                                         .units_per_step = pages_per_step,
-                                         .warm_up_steps = data_visits_to_fill(trial) / pages_per_step + 1,
-                                         .latencies = true});
+    source_measure_misses(trial, &source, in_lists);
     source_close(&source);
 }
 
 static void run_single(const struct trial *trial)
 {
-    measure_misses(trial, data_large_path(trial).text, 1);
+    measure_misses(trial, data_large_path(trial).text, false);
 }
 
 static void run_lists(const struct trial *trial)
 {
-    measure_misses(trial, data_large_path(trial).text, LIST_PAGES);
+    measure_misses(trial, data_large_path(trial).text, true);
 }
 
 static void prepare_checksummed(const struct trial *trial)
@@ -62,10 +34,10 @@ static void prepare_checksummed(const struct trial *trial)
 /* Both sides read the same file, so its place on the device favours neither. */
 static void run_checksummed(const struct trial *trial)
 {
-    measure_misses(trial, data_path("checksummed", trial->options->file_bytes).text, 1);
+    measure_misses(trial, data_path("checksummed", trial->options->file_bytes).text, false);
 }
 
-#define FIO_RANDOM "--rw=randread", "--bs=4k", "--time_based"
+#define FIO_RANDOM "--rw=randread", "--time_based"
 #define FIO_RING FIO_RANDOM, "--ioengine=io_uring", "--fixedbufs", "--registerfiles"
 
 static const char *const fio_single[] = {FIO_RANDOM, "--ioengine=psync", NULL};
@@ -73,26 +45,23 @@ static const char *const fio_lists[] = {FIO_RING, "--iodepth=64", "--iodepth_bat
                                         "--iodepth_batch_complete_min=64", NULL};
 static const char *const fio_deep[] = {FIO_RING, "--iodepth=128", "--iodepth_batch_submit=32",
                                        "--iodepth_batch_complete_min=32", NULL};
+static const char *const fio_aio[] = {FIO_RANDOM,
+                                      "--ioengine=libaio",
+                                      "--iodepth=128",
+                                      "--iodepth_batch_submit=32",
+                                      "--iodepth_batch_complete_min=32",
+                                      NULL};
+
+// clang-format off
+#define MMAP {.name = "mmap", .way = WAY_MMAP, .advice = MADV_RANDOM}
+#define PREAD {.name = "pread", .way = WAY_PREAD, .advice = POSIX_FADV_RANDOM}
+#define FIO(label, options) {.name = (label), .way = WAY_FIO, .fio_options = (options)}
+// clang-format on
 
 static const struct contender single_contenders[] = {
-    POOL,
-    AREA,
-    TRANSPARENT,
-    SIGNALLED,
-    {.name = "mmap", .way = WAY_MMAP, .advice = MADV_RANDOM},
-    {.name = "pread", .way = WAY_PREAD, .advice = POSIX_FADV_RANDOM},
-    {.name = "fio", .way = WAY_FIO, .fio_options = fio_single},
-    {0},
-};
-
+    POOL, AREA, TRANSPARENT, SIGNALLED, MMAP, PREAD, FIO("fio", fio_single), {0}};
 static const struct contender list_contenders[] = {
-    POOL,
-    AREA,
-    {.name = "mmap", .way = WAY_MMAP, .advice = MADV_RANDOM},
-    {.name = "fio", .way = WAY_FIO, .fio_options = fio_lists},
-    {.name = "fio-deep", .way = WAY_FIO, .fio_options = fio_deep},
-    {0},
-};
+    POOL, AREA, MMAP, FIO("fio", fio_lists), FIO("fio-deep", fio_deep), FIO("fio-aio", fio_aio), {0}};
 
 static const struct contender checksum_contenders[] = {
     {.name = "pool-checksums", .way = WAY_UCACHE, .flags = UCACHE_POOLED | UCACHE_CHECKSUMS},
@@ -102,7 +71,7 @@ static const struct contender checksum_contenders[] = {
     {0},
 };
 
-#define SINGLE_MISSES(count, threads_text, pool_to_mmap, pool_to_fio)                                          \
+#define SINGLE_MISSES(count, threads_text, pool_to_mmap, pool_to_fio, area_to_mmap)                            \
     {                                                                                                          \
         .name = "miss-" #count, .summary = "random misses, " threads_text, .unit = "misses/s",                 \
         .threads = (count), .out_of_memory = true, .prepare = data_prepare_large, .run = run_single,           \
@@ -110,16 +79,17 @@ static const struct contender checksum_contenders[] = {
         .comparisons = (const struct comparison[]){{"pool", "mmap", pool_to_mmap},                             \
                                                    {"pool", "fio", pool_to_fio},                               \
                                                    {"pool", "pread", 0},                                       \
-                                                   {"area", "mmap", 1},                                        \
+                                                   {"area", "mmap", area_to_mmap},                             \
+                                                   {"area", "fio", 0},                                         \
                                                    {"transparent", "mmap", 0.8},                               \
                                                    {"sigbus", "mmap", 0.8},                                    \
                                                    {0}},                                                       \
     }
 
 const struct workload miss_workloads[] = {
-    SINGLE_MISSES(1, "1 thread", 1.3, 0.9),
-    SINGLE_MISSES(2, "2 threads", 2, 0),
-    SINGLE_MISSES(8, "8 threads", 2.5, 0),
+    SINGLE_MISSES(1, "1 thread", 1.3, 0.97, 1.1),
+    SINGLE_MISSES(2, "2 threads", 2, 0.97, 1.25),
+    SINGLE_MISSES(8, "8 threads", 3, 0, 1),
     {
         .name = "miss-list",
         .summary = "random misses in lists of 64, 1 thread",
@@ -130,10 +100,10 @@ const struct workload miss_workloads[] = {
         .run = run_lists,
         .contenders = list_contenders,
         .comparisons = (const struct comparison[]){{"pool", "fio", 0.85},
-                                                   {"pool", "fio-deep", 0},
+                                                   {"pool", "fio*", 0.95},
                                                    {"pool", "mmap", 0},
                                                    {"area", "fio", 0.25},
-                                                   {"area", "fio-deep", 0},
+                                                   {"area", "fio*", 0},
                                                    {"area", "mmap", 0},
                                                    {0}},
     },
@@ -151,4 +121,31 @@ const struct workload miss_workloads[] = {
                                                    {0}},
     },
     {0},
+};
+
+/* A sweep is the single misses above with one thing varied. */
+#define SWEEP(label, text, peer, peer_name, ...)                                                               \
+    {                                                                                                          \
+        .name = "sweep-" label, .summary = "random misses, " text, .unit = "misses/s", .out_of_memory = true,  \
+        .prepare = data_prepare_large, .run = run_single,                                                      \
+        .contenders = (const struct contender[]){POOL, AREA, peer, {0}},                                       \
+        .comparisons = (const struct comparison[]){{"pool", peer_name, 0}, {"area", peer_name, 0}, {0}},       \
+        __VA_ARGS__                                                                                            \
+    }
+#define PAGE_SIZE_OF(count, unit)                                                                              \
+    SWEEP("page-" #count #unit, "pages of " #count " " #unit "iB", FIO("fio", fio_single), "fio",              \
+          .threads = 1, .page_bytes = (count)*unit##IB)
+#define THREADS_OF(count, text) SWEEP("threads-" #count, #count " " text, MMAP, "mmap", .threads = (count))
+/* Not beside mmap, whose page tables for a large file would alone pass the memory limit. */
+#define FILE_SIZE_OF(count, unit)                                                                              \
+    SWEEP("file-" #count #unit, "a sparse file of " #count " " #unit "iB", PREAD, "pread", .threads = 1,       \
+          .sparse_bytes = (count)*unit##IB)
+
+const struct workload sweep_workloads[] = {
+    PAGE_SIZE_OF(4, K),        PAGE_SIZE_OF(16, K),       PAGE_SIZE_OF(64, K),
+    PAGE_SIZE_OF(256, K),      PAGE_SIZE_OF(1, M),        PAGE_SIZE_OF(2, M),
+    THREADS_OF(1, "thread"),   THREADS_OF(2, "threads"),  THREADS_OF(4, "threads"),
+    THREADS_OF(8, "threads"),  THREADS_OF(16, "threads"), THREADS_OF(32, "threads"),
+    THREADS_OF(64, "threads"), FILE_SIZE_OF(1, G),        FILE_SIZE_OF(8, G),
+    FILE_SIZE_OF(64, G),       FILE_SIZE_OF(1, T),        {0},
 };

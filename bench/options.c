@@ -12,8 +12,8 @@
 enum { EXIT_USAGE = 2 };
 
 static const struct workload *const families[] = {
-    hit_workloads,   miss_workloads, update_workloads, scan_workloads,   sort_workloads,
-    kv_workloads,    tpcc_workloads, sqlite_workloads, policy_workloads, pagerank_workloads,
+    hit_workloads,   miss_workloads, sweep_workloads,  parts_workloads,  update_workloads, scan_workloads,
+    sort_workloads,  kv_workloads,   tpcc_workloads,   sqlite_workloads, policy_workloads, pagerank_workloads,
     scale_workloads, tier_workloads, remote_workloads, nvme_workloads};
 
 static const char usage[] =
@@ -23,14 +23,15 @@ static const char usage[] =
     "\n"
     "  -d, --directory DIR   where the data files go (default: $TMPDIR, else /var/tmp)\n"
     "  -k, --keep            keep the data files, and use those kept before\n"
+    "      --prepare         write the data files, keep them, and measure nothing\n"
     "  -s, --seconds N       timed part of each trial (default 1)\n"
-    "  -r, --repetitions N   trials of each contender (default 3; scale workloads 1)\n"
+    "  -r, --repetitions N   trials of each contender (default 3; of the long workloads 1)\n"
     "  -o, --only A,B        run these contenders alone\n"
     "  -m, --memory SIZE     the cache, when the data does not fit (default 64M)\n"
     "  -f, --file SIZE       the file that does not fit: at least 4 x memory (default 2G)\n"
     "      --resident SIZE   the data of the hit workloads (default 1G)\n"
     "      --sparse SIZE     the smaller file of the scale workloads (default 1T)\n"
-    "      --scale-down N    divide the scale workloads' reads and regions by N (default 1)\n"
+    "      --scale-down N    divide warm-ups and fixed tasks by N, for a dry run (default 1)\n"
     "      --cgroup DIR      make the peers' memory cgroup under DIR (default: our own group)\n"
     "      --overwrite       nvme: time writes, not reads. DESTROYS the first --file bytes of DEVICE\n"
     "      --csv             print CSV\n"
@@ -47,6 +48,7 @@ static const char usage[] =
 static const struct option long_options[] = {
     {"directory", required_argument, NULL, 'd'},
     {"keep", no_argument, NULL, 'k'},
+    {"prepare", no_argument, NULL, 'P'},
     {"seconds", required_argument, NULL, 's'},
     {"repetitions", required_argument, NULL, 'r'},
     {"only", required_argument, NULL, 'o'},
@@ -81,7 +83,7 @@ static _Noreturn void print_help(void)
         for (const struct workload *workload = families[i]; workload->name; workload++) {
             if (workload->batch_pages)
                 continue;
-            printf("  %-16s%s\n%19s", workload->name, workload->summary, "");
+            printf("  %-17s %s\n%21s", workload->name, workload->summary, "");
             for (const struct contender *contender = workload->contenders; contender->name; contender++)
                 printf(" %s", contender->name);
             putchar('\n');
@@ -128,6 +130,9 @@ static void apply_option(struct options *options, int option)
         break;
     case 'k':
         options->keep = true;
+        break;
+    case 'P':
+        options->keep = options->prepare_only = true;
         break;
     case 's':
         options->seconds = parse_seconds();
@@ -191,6 +196,8 @@ static void add_workloads(struct plan *plan, const char *name)
             size_t place = 0;
             while (place < plan->count && plan->workloads[place] != workload)
                 place++;
+            if (place == MAX_WORKLOADS)
+                refuse("more than %d workloads", MAX_WORKLOADS);
             if (place == plan->count)
                 plan->workloads[plan->count++] = workload;
         }

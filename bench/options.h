@@ -4,7 +4,7 @@
 
 #include "bench.h"
 
-enum { MAX_WORKLOADS = 64 };
+enum { MAX_WORKLOADS = 256 };
 
 struct plan {
     struct options options;

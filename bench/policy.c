@@ -95,7 +95,7 @@ static void run_ycsb(const struct trial *trial)
     tree_open(&ycsb.tree, tenant);
     growth.records = ycsb.tree.records;
     /* Enough to turn the cache over about twice. A scan takes three pages; the latest records share theirs. */
-    const uint64_t cachefuls = ycsb.mix->first == SCAN ? 2 : ycsb.mix->first == READ_LATEST ? 12 : 6;
+    const uint64_t cachefuls = ycsb.mix->first == SCAN ? 1 : ycsb.mix->first == READ_LATEST ? 12 : 6;
     timing_measure(trial, &(struct loop){.context = &ycsb,
                                          .step = ycsb_step,
                                          .units_per_step = 1,

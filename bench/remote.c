@@ -11,7 +11,7 @@
 
 #ifdef UCACHE_WITH_CURL
 
-enum { LIST_PAGES = 64, MEMORY_FACTOR = 4 /* curl has at least this much in flight */ };
+enum { MEMORY_FACTOR = 4 /* curl has at least this much in flight */ };
 
 /* In `cache`, or in a new one if that is NULL. */
 static struct source open_origin(const struct trial *trial, const char *url, ucache *cache)
@@ -19,8 +19,7 @@ static struct source open_origin(const struct trial *trial, const char *url, uca
     const struct contender *const contender = trial->contender;
     struct source source = {.way = WAY_UCACHE, .bytes = trial->options->file_bytes, .fd = -1, .cache = cache};
     const ucache_config config = {.budget = MEMORY_FACTOR * trial->options->memory_bytes};
-    const ucache_region_config region = {.page_size =
-                                             contender->page_bytes ? contender->page_bytes : PAGE_BYTES,
+    const ucache_region_config region = {.page_size = data_page_bytes(trial),
                                          .flags = contender->flags | UCACHE_READ_ONLY};
     if (!cache)
         trial_require_ucache(ucache_create(&config, &source.cache));
@@ -112,13 +111,10 @@ static _Atomic uint64_t pages_read;
 static void read_list(struct worker *worker)
 {
     const struct source *source = worker->context;
-    const size_t count = worker->trial->contender->one_page ? 1 : LIST_PAGES;
-    uint64_t pages[LIST_PAGES];
-    for (size_t i = 0; i < count; i++)
-        pages[i] = data_cold_page(worker->trial, worker->index, worker->steps * count + i);
-    trial_require_ucache(ucache_ensure_cached_list(source->region, pages, count));
-    for (size_t i = 0; i < count; i++)
-        source_check_page(source, pages[i]);
+    const size_t count = worker->trial->contender->one_page ? 1 : SOURCE_LIST_PAGES;
+    uint64_t pages[SOURCE_LIST_PAGES];
+    source_next_list(worker, pages, count);
+    source_check_list(source, pages, count);
     trial_require_ucache(ucache_evict_list(source->region, pages, count));
     pages_read += count;
 }

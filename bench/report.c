@@ -1,6 +1,7 @@
 /* Turns trials into medians, spreads and ratios, as a table or as CSV. Both are printed from the same cells. */
 #include "report.h"
 
+#include <fnmatch.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -95,7 +96,9 @@ static void set_measures(struct row *row, const struct series *series, size_t fi
             values[i] = measure_of(series, i, figure, measure);
         const double median = sort_for_median(values, series->count);
         set_number(row, columns[measure], median);
-        if (measure == MEASURE_VALUE && series->count > 1)
+        if (measure == MEASURE_VALUE && median == 0)
+            set_text(row, COLUMN_MEDIAN, "0");
+        if (measure == MEASURE_VALUE && series->count > 1 && median > 0)
             snprintf(row->cells[COLUMN_SPREAD], CELL_BYTES, "%.0f",
                      100 * (values[series->count - 1] - values[0]) / median);
     }
@@ -105,7 +108,6 @@ static void set_measures(struct row *row, const struct series *series, size_t fi
 static void set_comparison(struct row *row, const struct comparison *comparison, const struct series *own,
                            const struct series *peer, size_t figure)
 {
-    set_text(row, COLUMN_PEER, comparison->peer);
     set_number(row, COLUMN_TARGET, comparison->target);
     if (!is_done(peer)) {
         set_text(row, COLUMN_VERDICT, "no peer");
@@ -120,18 +122,40 @@ static void set_comparison(struct row *row, const struct comparison *comparison,
         set_text(row, COLUMN_VERDICT, ratio >= comparison->target ? "met" : "BELOW");
 }
 
+static double median_value(const struct series *series, size_t figure)
+{
+    double values[MAX_REPETITIONS];
+    for (uint32_t i = 0; i < series->count; i++)
+        values[i] = measure_of(series, i, figure, MEASURE_VALUE);
+    return is_done(series) ? sort_for_median(values, series->count) : 0;
+}
+
+/* The fastest contender that ran and that `name` stands for, or MAX_CONTENDERS. */
+static size_t find_peer(const struct workload *workload, const struct series *series, const char *name,
+                        size_t figure)
+{
+    size_t best = MAX_CONTENDERS;
+    for (size_t peer = 0; workload->contenders[peer].name; peer++)
+        if (fnmatch(name, workload->contenders[peer].name, 0) == 0 && series[peer].count > 0 &&
+            (best == MAX_CONTENDERS ||
+             median_value(&series[peer], figure) > median_value(&series[best], figure)))
+            best = peer;
+    return best;
+}
+
 static void add_comparisons(struct table *table, struct row row, const struct workload *workload,
                             const struct series *series, size_t own, size_t figure)
 {
     for (const struct comparison *comparison = workload->comparisons; comparison->peer; comparison++) {
-        for (size_t peer = 0; workload->contenders[peer].name; peer++) {
-            if (strcmp(comparison->contender, workload->contenders[own].name) != 0 ||
-                strcmp(comparison->peer, workload->contenders[peer].name) != 0 || series[peer].count == 0)
-                continue;
-            table->rows[table->count] = row;
-            set_comparison(&table->rows[table->count++], comparison, &series[own], &series[peer], figure);
-            row.continued = true;
-        }
+        const size_t peer = find_peer(workload, series, comparison->peer, figure);
+        if (strcmp(comparison->contender, workload->contenders[own].name) != 0 || peer == MAX_CONTENDERS)
+            continue;
+        struct row *compared = &table->rows[table->count++];
+        *compared = row;
+        snprintf(compared->cells[COLUMN_PEER], CELL_BYTES, "%s%s", workload->contenders[peer].name,
+                 strchr(comparison->peer, '*') ? "*" : "");
+        set_comparison(compared, comparison, &series[own], &series[peer], figure);
+        row.continued = true;
     }
     if (!row.continued)
         table->rows[table->count++] = row;

@@ -12,7 +12,7 @@
 #include <sys/resource.h>
 #include <unistd.h>
 
-enum { READS = 100000, REGIONS = 500, THREADS = 8, MARKED_PAGES = 256 };
+enum { READS = 25000, REGIONS = 500, THREADS = 8, MARKED_PAGES = 256 };
 #define BUDGET_BYTES (32 * MIB)
 #define SMALL_REGION_BYTES GIB
 

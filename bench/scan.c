@@ -96,6 +96,7 @@ static const char *const fio_scan[] = {"--rw=read",           "--bs=1m",     "--
 
 static const struct contender contenders[] = {
     POOL,
+    {.name = "pool-2M", .way = WAY_UCACHE, .flags = UCACHE_POOLED, .page_bytes = 2 * MIB},
     AREA,
     {.name = "area-64K", .way = WAY_UCACHE, .page_bytes = 64 * KIB},
     {.name = "area-512K", .way = WAY_UCACHE, .page_bytes = 512 * KIB},
@@ -117,6 +118,7 @@ const struct workload scan_workloads[] = {
         .run = run,
         .contenders = contenders,
         .comparisons = (const struct comparison[]){{"pool", "fio", 0.7},
+                                                   {"pool-2M", "fio", 0},
                                                    {"area", "fio", 0},
                                                    {"area-64K", "fio", 0},
                                                    {"area-512K", "fio", 0},

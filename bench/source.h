@@ -3,6 +3,7 @@
 #define BENCH_SOURCE_H
 
 #include "data.h"
+#include "timing.h"
 
 struct source {
     enum way way;
@@ -40,7 +41,22 @@ static inline __attribute__((always_inline)) uint64_t region_word(ucache_region 
     }
 }
 
-/* Brings in a page of PAGE_BYTES and checks one word of it. */
+/* Brings in a page, of the region's size or else of PAGE_BYTES, and checks one word of it. */
 void source_check_page(const struct source *source, uint64_t page);
+
+enum { SOURCE_LIST_PAGES = 64 };
+
+/* The worker's next `count` cold pages, for a loop that takes as many in each step. */
+void source_next_list(const struct worker *worker, uint64_t *pages, size_t count);
+
+/* Asks for the pages all at once, then checks each. */
+void source_check_list(const struct source *source, const uint64_t *pages, size_t count);
+
+/* Fills the cache, until it evicts, with the pages that the threads will visit last. Returns how many visits
+ * each thread should still make to warm up. */
+uint64_t source_fill(const struct trial *trial, const struct source *source);
+
+/* Fills the cache, then measures misses: single ones, or lists of SOURCE_LIST_PAGES. */
+void source_measure_misses(const struct trial *trial, const struct source *source, bool in_lists);
 
 #endif

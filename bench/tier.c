@@ -6,7 +6,7 @@
 #include <errno.h>
 #include <string.h>
 
-enum { LIST_PAGES = 64, SCAN_PAGES = 512 };
+enum { SCAN_PAGES = 512 };
 
 static bool warming;
 static uint64_t source_bytes;
@@ -67,22 +67,6 @@ static void prepare(const struct trial *trial)
     data_ensure("tier", trial->options->file_bytes, fill_tier);
 }
 
-static void read_list(struct worker *worker)
-{
-    const struct source *source = worker->context;
-    uint64_t pages[LIST_PAGES];
-    for (size_t i = 0; i < LIST_PAGES; i++)
-        pages[i] = data_cold_page(worker->trial, worker->index, worker->steps * LIST_PAGES + i);
-    trial_require_ucache(ucache_ensure_cached_list(source->region, pages, LIST_PAGES));
-    for (size_t i = 0; i < LIST_PAGES; i++)
-        source_check_page(source, pages[i]);
-}
-
-static void read_one(struct worker *worker)
-{
-    source_check_page(worker->context, data_cold_page(worker->trial, worker->index, worker->steps));
-}
-
 static void read_on(struct worker *worker)
 {
     const struct source *source = worker->context;
@@ -90,34 +74,37 @@ static void read_on(struct worker *worker)
         source_check_page(source, (worker->steps * SCAN_PAGES + i) % (source->bytes / PAGE_BYTES));
 }
 
-static void measure(const struct trial *trial, void (*step)(struct worker *), uint32_t pages_per_step)
+static struct source open_contender(const struct trial *trial)
 {
     const struct options *options = trial->options;
-    const struct source source =
-        strcmp(trial->contender->name, "tier") == 0
-            ? open_tier(data_path("tier", options->file_bytes).text, options->file_bytes, options->memory_bytes,
-                        trial->contender->flags)
-            : source_open(trial, data_large_path(trial).text, options->memory_bytes, false);
-    timing_measure(trial, &(struct loop){.context = &source,
-                                         .step = step,
-                                         .units_per_step = pages_per_step,
-                                         .warm_up_steps = data_visits_to_fill(trial) / pages_per_step + 1});
-    source_close(&source);
+    if (strcmp(trial->contender->name, "tier") != 0)
+        return source_open(trial, data_large_path(trial).text, options->memory_bytes, false);
+    return open_tier(data_path("tier", options->file_bytes).text, options->file_bytes, options->memory_bytes,
+                     trial->contender->flags);
 }
 
 static void run_single(const struct trial *trial)
 {
-    measure(trial, read_one, 1);
+    const struct source source = open_contender(trial);
+    source_measure_misses(trial, &source, false);
+    source_close(&source);
 }
 
 static void run_lists(const struct trial *trial)
 {
-    measure(trial, read_list, LIST_PAGES);
+    const struct source source = open_contender(trial);
+    source_measure_misses(trial, &source, true);
+    source_close(&source);
 }
 
 static void run_scan(const struct trial *trial)
 {
-    measure(trial, read_on, SCAN_PAGES);
+    const struct source source = open_contender(trial);
+    timing_measure(trial, &(struct loop){.context = &source,
+                                         .step = read_on,
+                                         .units_per_step = SCAN_PAGES,
+                                         .warm_up_steps = data_visits_to_fill(trial) / SCAN_PAGES + 1});
+    source_close(&source);
 }
 
 static const struct contender contenders[] = {

@@ -101,7 +101,8 @@ static void work(void *context, uint32_t index)
                             .context = loop->context,
                             .index = index,
                             .random = data_word(team->trial->seed + index)};
-    for (; worker.steps < loop->warm_up_steps; worker.steps++)
+    const uint32_t divisor = team->trial->options->scale_divisor;
+    for (; worker.steps < (loop->warm_up_steps + divisor - 1) / divisor; worker.steps++)
         loop->step(&worker);
 
     pthread_barrier_wait(&team->barrier);
@@ -122,7 +123,7 @@ static void work(void *context, uint32_t index)
         tally->histogram[bucket_of(now_ns - before_ns)]++;
         tally->steps++;
         worker.steps++;
-    } while (now_ns < end_ns || tally->steps < loop->least_steps);
+    } while (now_ns < end_ns || tally->steps < loop->least_steps / divisor);
 }
 
 void timing_measure(const struct trial *trial, const struct loop *loop)

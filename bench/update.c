@@ -7,7 +7,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-enum { STAMP_SLOT = 1, AUDITED_PAGES = 512, MAX_THREADS = 8 };
+enum { AUDITED_PAGES = 512, MAX_THREADS = 8 };
 
 struct updates {
     struct source source;
@@ -76,14 +76,9 @@ static void audit(const struct trial *trial, const struct updates *updates, cons
     source_close(&file);
 }
 
-static void prepare(const struct trial *trial)
-{
-    data_ensure("updated", trial->options->file_bytes, data_fill_plain);
-}
-
 static void run(const struct trial *trial)
 {
-    const struct path path = data_path("updated", trial->options->file_bytes);
+    const struct path path = data_updated_path(trial);
     struct visits visits[MAX_THREADS] = {0};
     const struct updates updates = {.source = source_open(trial, path.text, trial->options->memory_bytes, true),
                                     .stamp = data_word(timing_now_ns()),
@@ -92,7 +87,7 @@ static void run(const struct trial *trial)
     timing_measure(trial, &(struct loop){.context = &updates,
                                          .step = update_one,
                                          .units_per_step = 1,
-                                         .warm_up_steps = data_visits_to_fill(trial),
+                                         .warm_up_steps = source_fill(trial, &updates.source),
                                          .least_steps = 2 * data_visits_to_fill(trial),
                                          .settle = sync_updates,
                                          .latencies = true});
@@ -140,8 +135,8 @@ static const struct comparison comparisons[] = {{"pool", "mmap", 2},        {"po
     {                                                                                                          \
         .name = "update-" #count,                                                                              \
         .summary = "random updates out of memory, final sync counted, " threads_text, .unit = "updates/s",     \
-        .threads = (count), .out_of_memory = true, .prepare = prepare, .run = run, .contenders = contenders,   \
-        .comparisons = comparisons,                                                                            \
+        .threads = (count), .out_of_memory = true, .prepare = data_prepare_updated, .run = run,                \
+        .contenders = contenders, .comparisons = comparisons,                                                  \
     }
 
 const struct workload update_workloads[] = {
