@@ -1,4 +1,4 @@
-add_library(kvtree STATIC btree.c check.c file.c node.c shape.c)
+add_library(kvtree STATIC change.c check.c file.c get.c node.c retry.c scan.c shape.c)
 target_include_directories(kvtree PUBLIC ${CMAKE_CURRENT_SOURCE_DIR})
 target_link_libraries(kvtree PUBLIC ucache)
 

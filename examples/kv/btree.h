@@ -40,8 +40,30 @@ int btree_close(btree *tree);
 int btree_get(btree *tree, const void *key, size_t key_bytes, void *value, size_t capacity,
               size_t *value_bytes);
 
+typedef struct btree_lookup {
+    const void *key;
+    size_t key_bytes;
+    void *value;
+    size_t capacity;
+    size_t value_bytes; /* set if the key is found */
+    bool found;         /* set by the call */
+} btree_lookup;
+
+/* Does btree_get for each lookup, and reads the pages that they miss in batches. Keys may come in any order
+ * and repeat. A missing key is no failure; any other ends the call, and then no answer holds. Beside writers
+ * it is no snapshot. */
+int btree_get_many(btree *tree, btree_lookup *lookups, size_t count);
+
 /* Adds the key, or replaces its value. */
 int btree_put(btree *tree, const void *key, size_t key_bytes, const void *value, size_t value_bytes);
+
+/* Returns whether it changed the value, which is not aligned. It runs with the leaf latched, so it should be
+ * brief and must not use the tree. */
+typedef bool btree_updater(void *context, void *value, size_t value_bytes);
+
+/* Has `update` change the key's value in place, in one step that no other call sees a part of. It is called
+ * exactly once if the result is 0, and otherwise never. Returns -ENOENT if there is no such key. */
+int btree_update(btree *tree, const void *key, size_t key_bytes, btree_updater *update, void *context);
 
 /* Removes the key, or returns -ENOENT. Pages that fall empty are reused. */
 int btree_delete(btree *tree, const void *key, size_t key_bytes);
@@ -50,8 +72,20 @@ int btree_delete(btree *tree, const void *key, size_t key_bytes);
 typedef bool btree_visitor(void *context, const void *key, size_t key_bytes, const void *value,
                            size_t value_bytes);
 
-/* Visits the keys from `first` on, in order; zero bytes mean from the start. Beside writers it is no
- * snapshot, but it visits exactly once every key that is there throughout. */
+/* The keys from `first` up to, but not with, `end`. A bound of zero bytes is none. */
+typedef struct btree_range {
+    const void *first;
+    size_t first_bytes;
+    const void *end;
+    size_t end_bytes;
+    bool descending;
+} btree_range;
+
+/* Visits the keys in order. Beside writers it is no snapshot, but it visits exactly once every key that is
+ * there throughout. It reads ahead, though never past the range. */
+int btree_scan_range(btree *tree, const btree_range *range, btree_visitor *visit, void *context);
+
+/* The same, upwards from `first` with no end. */
 int btree_scan(btree *tree, const void *first, size_t first_bytes, btree_visitor *visit, void *context);
 
 typedef struct btree_summary {

@@ -88,12 +88,12 @@ static int check_all(audit *state)
 int btree_check(btree *tree, btree_summary *summary)
 {
     *summary = (btree_summary){0};
-    pthread_rwlock_wrlock(&tree->writers);
+    tree_stop_changes(tree);
     audit state = {tree, summary, calloc(tree->page_count / 8 + 1, 1),
                    calloc(NODE_MAX_LEVELS, tree->node_bytes)};
     const int error =
         state.seen && state.copies ? check_all(&state) : ucache_set_error(-ENOMEM, "no memory for a check");
-    pthread_rwlock_unlock(&tree->writers);
+    tree_resume_changes(tree);
     free(state.seen);
     free(state.copies);
     return error;

@@ -28,20 +28,45 @@ int command_put(char *const *operands, const settings *chosen)
     return database_close(&opened, error);
 }
 
+/* Among several keys a missing one gets an empty line, so that the values stay in step with the keys. */
+static int print_values(btree *tree, const char *path, char *const *keys)
+{
+    enum { STEP_KEYS = 128 };
+    static char values[STEP_KEYS][BTREE_MAX_VALUE_BYTES];
+    const bool several = keys[1] != NULL;
+    const char *first_missing = NULL;
+    size_t missing = 0;
+    while (*keys) {
+        btree_lookup lookups[STEP_KEYS];
+        size_t count = 0;
+        for (; count < STEP_KEYS && *keys; count++, keys++)
+            lookups[count] = (btree_lookup){
+                .key = *keys, .key_bytes = strlen(*keys), .value = values[count], .capacity = sizeof *values};
+        const int error = btree_get_many(tree, lookups, count);
+        if (error)
+            return error;
+        for (const btree_lookup *lookup = lookups; lookup < lookups + count; lookup++) {
+            if (lookup->found)
+                fwrite(lookup->value, 1, lookup->value_bytes, stdout);
+            else if (!missing++)
+                first_missing = lookup->key;
+            if (lookup->found || several)
+                putchar('\n');
+        }
+    }
+    if (fflush(stdout) != 0)
+        return ucache_set_error(-EIO, "cannot write the output: %s", strerror(errno));
+    if (missing > 1)
+        return ucache_set_error(COMMAND_NO_SUCH_KEY, "%s has no key '%s', nor %zu more of those asked for",
+                                path, first_missing, missing - 1);
+    return missing ? explain_missing(-ENOENT, path, first_missing) : 0;
+}
+
 int command_get(char *const *operands, const settings *chosen)
 {
     database opened;
-    int error = database_open(&opened, operands[0], ACCESS_READ, chosen);
-    if (error)
-        return error;
-    char value[BTREE_MAX_VALUE_BYTES];
-    size_t value_bytes;
-    if (!(error =
-              btree_get(opened.tree, operands[1], strlen(operands[1]), value, sizeof value, &value_bytes))) {
-        fwrite(value, 1, value_bytes, stdout);
-        putchar('\n');
-    }
-    return database_close(&opened, explain_missing(error, operands[0], operands[1]));
+    const int error = database_open(&opened, operands[0], ACCESS_READ, chosen);
+    return error ? error : database_close(&opened, print_values(opened.tree, operands[0], operands + 1));
 }
 
 int command_delete(char *const *operands, const settings *chosen)
@@ -54,33 +79,26 @@ int command_delete(char *const *operands, const settings *chosen)
     return database_close(&opened, explain_missing(error, operands[0], operands[1]));
 }
 
-typedef struct listing {
-    const char *end; /* or NULL */
-    uint64_t rows_left;
-} listing;
-
 static bool print_row(void *context, const void *key, size_t key_bytes, const void *value, size_t value_bytes)
 {
-    listing *list = context;
-    if (list->end) {
-        const size_t end_bytes = strlen(list->end);
-        if (key_bytes >= end_bytes ? memcmp(key, list->end, end_bytes) >= 0
-                                   : memcmp(key, list->end, key_bytes) > 0)
-            return false;
-    }
+    uint64_t *rows_left = context;
     row_print(stdout, &(row){key, key_bytes, value, value_bytes});
-    return --list->rows_left && !ferror(stdout);
+    return --*rows_left && !ferror(stdout);
 }
 
 int command_scan(char *const *operands, const settings *chosen)
 {
     database opened;
-    const int error = database_open(&opened, operands[0], ACCESS_READ, chosen);
+    int error = database_open(&opened, operands[0], ACCESS_READ, chosen);
     if (error)
         return error;
     const char *first = operands[1] ? operands[1] : "";
-    listing list = {operands[1] ? operands[2] : NULL, chosen->limit ? chosen->limit : UINT64_MAX};
-    return database_close(&opened, btree_scan(opened.tree, first, strlen(first), print_row, &list));
+    const char *end = operands[1] ? operands[2] : NULL;
+    const btree_range range = {first, strlen(first), end, end ? strlen(end) : 0, chosen->reverse};
+    uint64_t rows_left = chosen->limit ? chosen->limit : UINT64_MAX;
+    if (!end || *end) /* no key comes before an empty one */
+        error = btree_scan_range(opened.tree, &range, print_row, &rows_left);
+    return database_close(&opened, error);
 }
 
 int command_check(char *const *operands, const settings *chosen)

@@ -19,6 +19,7 @@ typedef struct settings {
     const char *tier;
     const char *tier_writes;
     uint64_t tier_bytes;
+    bool reverse;
 } settings;
 
 typedef enum access_mode { ACCESS_READ, ACCESS_WRITE, ACCESS_CREATE } access_mode;

@@ -109,9 +109,18 @@ static int write_header(btree *tree, tree_mark mark)
     return error;
 }
 
+static pthread_rwlock_t *own_gate(btree *tree)
+{
+    static atomic_uint threads_seen;
+    static _Thread_local unsigned thread_number;
+    while (!thread_number)
+        thread_number = ++threads_seen;
+    return &tree->gates[thread_number % TREE_GATES].lock;
+}
+
 int tree_begin_change(btree *tree)
 {
-    pthread_rwlock_rdlock(&tree->writers);
+    pthread_rwlock_rdlock(own_gate(tree));
     if (tree->mark == TREE_UNCLEAN)
         return 0;
     pthread_mutex_lock(&tree->file_lock);
@@ -126,16 +135,28 @@ int tree_begin_change(btree *tree)
 
 void tree_end_change(btree *tree)
 {
-    pthread_rwlock_unlock(&tree->writers);
+    pthread_rwlock_unlock(own_gate(tree));
+}
+
+void tree_stop_changes(btree *tree)
+{
+    for (size_t i = 0; i < TREE_GATES; i++)
+        pthread_rwlock_wrlock(&tree->gates[i].lock);
+}
+
+void tree_resume_changes(btree *tree)
+{
+    for (size_t i = 0; i < TREE_GATES; i++)
+        pthread_rwlock_unlock(&tree->gates[i].lock);
 }
 
 int btree_sync(btree *tree)
 {
     int error = 0;
-    pthread_rwlock_wrlock(&tree->writers);
+    tree_stop_changes(tree);
     if (tree->mark != TREE_CLEAN && (tree->atomic_sync || !(error = ucache_sync(tree->region, 0, UCACHE_ALL))))
         error = write_header(tree, TREE_CLEAN);
-    pthread_rwlock_unlock(&tree->writers);
+    tree_resume_changes(tree);
     return error;
 }
 
@@ -210,7 +231,8 @@ static int create_empty(btree *tree)
 
 static void destroy(btree *tree)
 {
-    pthread_rwlock_destroy(&tree->writers);
+    for (size_t i = 0; i < TREE_GATES; i++)
+        pthread_rwlock_destroy(&tree->gates[i].lock);
     pthread_mutex_destroy(&tree->file_lock);
     free(tree);
 }
@@ -228,14 +250,15 @@ int btree_open(ucache_region *region, btree **opened)
     btree *tree = aligned_alloc(_Alignof(btree), sizeof *tree);
     if (!tree)
         return ucache_set_error(-ENOMEM, "no memory for a tree");
-    /* The checksum's place is kept free either way, so that nodes have one layout. A stream of changes must
-     * not starve a sync, hence the kind of lock. */
+    /* The checksum's place is kept free either way, so that nodes have one layout. */
     *tree = (btree){.region = region,
                     .node_bytes = page_bytes - sizeof(uint64_t),
                     .checksums = info.flags & UCACHE_CHECKSUMS,
                     .atomic_sync = info.store.atomic_sync,
-                    .writers = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP,
                     .file_lock = PTHREAD_MUTEX_INITIALIZER};
+    /* A stream of changes must not starve a sync, hence the kind of lock. */
+    for (size_t i = 0; i < TREE_GATES; i++)
+        tree->gates[i] = (tree_gate){PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP};
     error = ucache_size(region) || (info.flags & UCACHE_READ_ONLY) ? read_header(tree) : create_empty(tree);
     if (error)
         destroy(tree);

@@ -6,6 +6,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <limits.h>
 #include <signal.h>
 #include <stdio.h>
 #include <string.h>
@@ -24,7 +25,7 @@ static const struct command {
     command_function *run;
 } commands[] = {
     {"put", "FILE KEY VALUE", "store a value, making FILE if need be", 3, 3, command_put},
-    {"get", "FILE KEY", "print a value", 2, 2, command_get},
+    {"get", "FILE KEY...", "print the value of each key, one to a line", 2, INT_MAX, command_get},
     {"delete", "FILE KEY", "remove a key", 2, 2, command_delete},
     {"scan", "FILE [FIRST [END]]", "print the rows from FIRST up to, but not with, END", 1, 3, command_scan},
     {"load", "FILE [INPUT]", "store each KEY<tab>VALUE line of INPUT or stdin", 1, 2, command_load},
@@ -54,6 +55,7 @@ static void print_help(FILE *out)
             "  --page-size SIZE  of a new file, 4K to 64K (default: the system's)\n"
             "  --encoding NAME   load: of the input (default: UTF-8, or UTF-16 if detected)\n"
             "  --limit COUNT     scan, dump: print at most this many rows\n"
+            "  --reverse         scan, dump: start with the last row\n"
             "  --threads COUNT   demo: threads (default: 8)\n"
             "  --seconds COUNT   demo: length of each random phase (default: 8)\n"
             "  --help, --version\n\n"
@@ -146,6 +148,8 @@ static int run(char **arguments)
         } else if (!strcmp(*cursor, "--version")) {
             puts("ucache-kv " UCACHE_VERSION);
             return 0;
+        } else if (!strcmp(*cursor, "--reverse")) {
+            chosen.reverse = true;
         } else if (!strcmp(*cursor, "--")) {
             options_ended = true;
         } else if ((error = take_option(&cursor, &chosen))) {

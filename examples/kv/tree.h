@@ -18,20 +18,27 @@
 #include <stdatomic.h>
 
 enum { TREE_HEADER_PAGE = 0, TREE_ROOT_PAGE = 1, TREE_CACHE_LINE_BYTES = 64, TREE_PREFETCHED_LINES = 6 };
+enum { TREE_GATES = 16, TREE_PINNED_LEVELS = 14 };
+enum { TREE_ABSENT = 1 }; /* a result beside 0 and the errors */
 
 /* What the device holds. It is unsure from a change of the header until that change is durable. */
 typedef enum tree_mark { TREE_CLEAN, TREE_UNSURE, TREE_UNCLEAN } tree_mark;
+
+/* A change shares its thread's gate; a sync or a check takes them all. With a single one, writers to
+ * different leaves would still fight over its cache line. */
+typedef struct tree_gate {
+    _Alignas(TREE_CACHE_LINE_BYTES) pthread_rwlock_t lock;
+} tree_gate;
 
 struct btree {
     ucache_region *region;
     size_t node_bytes;
     bool checksums;
     bool atomic_sync;
-    /* Lookups read only the above, so what writers touch starts another cache line. */
-    _Alignas(TREE_CACHE_LINE_BYTES)
-        pthread_rwlock_t writers; /* shared by changes, exclusive to sync and check */
-    pthread_mutex_t file_lock;    /* orders growth, and marking the file unclean */
     _Atomic tree_mark mark;
+    /* Most calls only read the above, so what is written often starts another cache line. */
+    tree_gate gates[TREE_GATES];
+    pthread_mutex_t file_lock; /* orders growth, and marking the file unclean */
     _Atomic uint32_t page_count;
     _Atomic uint32_t first_free; /* a page joins or leaves the list only while latched exclusively */
     bool has_grown;
@@ -62,9 +69,27 @@ static inline void tree_key_set(tree_key *key, slice source)
     memcpy(key->data, source.data, source.bytes);
 }
 
+typedef struct tree_retries {
+    unsigned count;
+    unsigned pinned;
+    uint32_t pages[TREE_PINNED_LEVELS];
+} tree_retries;
+
+/* retry.c */
+bool tree_prepare_retry(btree *tree, slice key, int *error, tree_retries *tries);
+
+/* Inside the tree, -EAGAIN means that a page changed under a reader, who starts again from the root. Returns
+ * whether to do so; once the tries run out, it turns `*error` into one for the caller. */
+static inline bool tree_should_retry(btree *tree, slice key, int *error, tree_retries *tries)
+{
+    return (*error == -EAGAIN || tries->pinned) && tree_prepare_retry(tree, key, error, tries);
+}
+
 /* file.c */
 int tree_begin_change(btree *tree); /* on success, pair it with tree_end_change */
 void tree_end_change(btree *tree);
+void tree_stop_changes(btree *tree); /* waits for those under way */
+void tree_resume_changes(btree *tree);
 int tree_allocate(btree *tree, ucache_guard *guard); /* exclusive; hold no other latch */
 void tree_free(btree *tree, ucache_guard *guard);    /* takes an exclusive guard, and releases it */
 
@@ -72,6 +97,20 @@ void tree_free(btree *tree, ucache_guard *guard);    /* takes an exclusive guard
 int tree_split(btree *tree, slice key, size_t wanted_bytes);
 void tree_shrink(btree *tree, slice key);
 bool tree_is_underfull(const node_view *view);
+
+static inline int tree_check_key(size_t bytes)
+{
+    if (bytes >= 1 && bytes <= BTREE_MAX_KEY_BYTES)
+        return 0;
+    return ucache_set_error(-EINVAL, "the key has %zu bytes; it must have 1 to %d", bytes, BTREE_MAX_KEY_BYTES);
+}
+
+/* How many of the pages wanted one call may load ahead, without evicting them again before their use. */
+static inline size_t tree_affordable_pages(const btree *tree, size_t wanted)
+{
+    const size_t affordable = ucache_region_budget(tree->region) / tree->node_bytes / 8;
+    return wanted < affordable ? wanted : affordable;
+}
 
 static inline int tree_damaged(uint64_t page)
 {
@@ -107,9 +146,13 @@ static inline __attribute__((always_inline)) int tree_latch(btree *tree, uint32_
 
 /* Finds the node at `level` whose range holds the key, or the root if that is lower. If there is a `limit`,
  * it gets the key at which the range ends, or zero bytes for the last node. Levels fall by one at each step,
- * so no file can make this loop. */
-static inline __attribute__((always_inline)) int tree_descend(btree *tree, slice key, unsigned level,
-                                                              tree_path *path, tree_key *limit)
+ * so no file can make this loop.
+ *
+ * If there is an `absent_page`, it gets the first page below the root that is not cached, which is then not
+ * loaded, and the result is TREE_ABSENT. */
+static inline __attribute__((always_inline)) int tree_descend_cached(btree *tree, slice key, unsigned level,
+                                                                     tree_path *path, tree_key *limit,
+                                                                     uint64_t *absent_page)
 {
     *path = (tree_path){0};
     if (limit)
@@ -136,6 +179,10 @@ static inline __attribute__((always_inline)) int tree_descend(btree *tree, slice
 
         if ((error = tree_validate(&path->guard, view.damaged)))
             break;
+        if (absent_page && !ucache_is_cached(tree->region, child)) {
+            *absent_page = child;
+            return TREE_ABSENT;
+        }
         path->parent_guard = path->guard;
         path->parent_view = view;
         path->index_in_parent = index;
@@ -144,6 +191,12 @@ static inline __attribute__((always_inline)) int tree_descend(btree *tree, slice
             error = -EAGAIN;
     }
     return error;
+}
+
+static inline __attribute__((always_inline)) int tree_descend(btree *tree, slice key, unsigned level,
+                                                              tree_path *path, tree_key *limit)
+{
+    return tree_descend_cached(tree, key, level, path, limit, NULL);
 }
 
 #endif

@@ -1,7 +1,7 @@
 add_library(kv_rig STATIC rig.c)
 target_link_libraries(kv_rig PUBLIC kvtree cmocka)
 
-foreach(name faults model text threads)
+foreach(name calls faults model text threads)
   add_executable(kv_${name}_test ${name}_test.c)
   target_link_libraries(kv_${name}_test PRIVATE kv_rig)
   set_target_properties(kv_${name}_test PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})

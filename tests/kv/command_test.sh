@@ -93,6 +93,27 @@ test_put_get_delete_and_scan_work_across_runs() {
     prints 'sound: keys 4, levels 1, pages in use 1, pages free 0\n' check db
 }
 
+test_get_takes_many_keys() {
+    rows 30000 >input
+    kv load db input
+    shuf -n 1000 --random-source=input input >wanted
+    cut -f1 wanted | xargs "$program" --budget 512K get db | cmp - <(cut -f2 wanted)
+    fails 1 "no key 'a', nor 1 more" get db a key0000002 b key0000002 >output
+    printf '\nthe value of row 0000002\n\nthe value of row 0000002\n' | diff - output
+    fails 1 "no key 'a'" get db a >output
+    [[ ! -s output ]]
+    fails 2 'the key has 0 bytes' get db key0000002 ''
+}
+
+test_a_scan_runs_backwards() {
+    rows 30000 >input
+    kv load db input
+    kv --reverse dump db | tac | cmp - input
+    kv scan db key0000100 key0020000 --reverse | tac | cmp - <(sed -n 100,19999p input)
+    prints 'key0030000\tthe value of row 0030000\n' scan db --reverse --limit 1
+    prints '' scan db a ''
+}
+
 test_mistakes_are_named() {
     kv --help | grep -c 'load  *FILE' >/dev/null
     fails 2 'no command'

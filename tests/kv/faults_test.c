@@ -221,7 +221,11 @@ static void use_damaged_trees(rig *self)
         model expected = original;
         btree_summary summary;
         noticed += judge(self, btree_check(self->tree, &summary));
-        judge(self, model_compare(&expected, self->tree, 0));
+        judge(self, model_compare_range(&expected, self->tree, 0, MODEL_KEYS, round % 4 < 2));
+        uint32_t numbers[50];
+        for (uint32_t i = 0; i < 50; i++)
+            numbers[i] = (round + i * 79) % MODEL_KEYS;
+        judge(self, model_compare_many(&expected, self->tree, numbers, 50));
         for (uint32_t step = 0, number = next_random(&self->random) % MODEL_KEYS; step < 600; step++) {
             number = (number + 3) % MODEL_KEYS;
             judge(self, compare_key(self->tree, number, expected.versions[number]));

@@ -12,7 +12,11 @@ static void run_against_model(rig *self, uint32_t steps)
         assert_ok(model_write(&expected, self->tree, number, puts ? step : 0));
         const uint32_t other = next_random(&self->random) % MODEL_KEYS;
         assert_ok(compare_key(self->tree, other, expected.versions[other]));
+        if (step % 100 == 0) /* some of these ranges are empty, or end before they start */
+            assert_ok(model_compare_range(&expected, self->tree, other, (other + number % 200 - 9) % MODEL_KEYS,
+                                          step % 200));
         if (step % 2000 == 0) {
+            assert_ok(model_compare_range(&expected, self->tree, 0, MODEL_KEYS, true));
             rig_check(self);
             assert_ok(model_compare(&expected, self->tree, other));
             rig_close(self);

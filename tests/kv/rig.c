@@ -223,34 +223,68 @@ void model_fill(model *expected, rig *self, uint32_t count)
         assert_ok(model_write(expected, self->tree, i * coprime_stride % MODEL_KEYS, 1));
 }
 
+/* The keys from `low` up to `high` are still to come. */
 typedef struct comparison {
     const model *expected;
-    uint32_t next;
+    uint32_t low;
+    uint32_t high;
+    bool descending;
     bool differs;
 } comparison;
 
-static bool has_next(comparison *state)
+static bool take_next(comparison *state, uint32_t *number)
 {
-    while (state->next < MODEL_KEYS && !state->expected->versions[state->next])
-        state->next++;
-    return state->next < MODEL_KEYS;
+    while (state->low < state->high)
+        if (state->expected->versions[ *number = state->descending ? --state->high : state->low++])
+            return true;
+    return false;
 }
 
 static bool compare_row(void *context, const void *key, size_t key_bytes, const void *value, size_t value_bytes)
 {
     comparison *state = context;
     uint8_t wanted[BTREE_MAX_KEY_BYTES];
-    state->differs |= !has_next(state) || make_key(state->next, wanted) != key_bytes ||
+    uint32_t number;
+    state->differs |= !take_next(state, &number) || make_key(number, wanted) != key_bytes ||
                       memcmp(wanted, key, key_bytes) != 0 ||
-                      !is_value(state->next, state->expected->versions[state->next], value, value_bytes);
-    state->next++;
+                      !is_value(number, state->expected->versions[number], value, value_bytes);
     return true;
+}
+
+int model_compare_range(const model *expected, btree *tree, uint32_t first, uint32_t end, bool descending)
+{
+    uint8_t first_key[BTREE_MAX_KEY_BYTES], end_key[BTREE_MAX_KEY_BYTES];
+    const btree_range range = {first_key, first ? make_key(first, first_key) : 0, end_key,
+                               end < MODEL_KEYS ? make_key(end, end_key) : 0, descending};
+    comparison state = {expected, first, end, descending, false};
+    const int error = btree_scan_range(tree, &range, compare_row, &state);
+    return error ? error : state.differs || take_next(&state, &first);
 }
 
 int model_compare(const model *expected, btree *tree, uint32_t first)
 {
-    uint8_t key[BTREE_MAX_KEY_BYTES];
-    comparison state = {expected, first, false};
-    const int error = btree_scan(tree, key, first ? make_key(first, key) : 0, compare_row, &state);
-    return error ? error : state.differs || has_next(&state);
+    return model_compare_range(expected, tree, first, MODEL_KEYS, false);
+}
+
+int model_compare_many(const model *expected, btree *tree, const uint32_t *numbers, size_t count)
+{
+    btree_lookup *lookups = malloc(count * sizeof *lookups);
+    uint8_t(*buffers)[BTREE_MAX_KEY_BYTES + BTREE_MAX_VALUE_BYTES] = malloc(count * sizeof *buffers);
+    if (!lookups || !buffers)
+        abort();
+    for (size_t i = 0; i < count; i++)
+        lookups[i] = (btree_lookup){.key = buffers[i],
+                                    .key_bytes = make_key(numbers[i], buffers[i]),
+                                    .value = buffers[i] + BTREE_MAX_KEY_BYTES,
+                                    .capacity = BTREE_MAX_VALUE_BYTES,
+                                    .found = i % 2};
+    int result = btree_get_many(tree, lookups, count);
+    for (size_t i = 0; i < count && !result; i++) {
+        const uint32_t version = expected->versions[numbers[i]];
+        result = lookups[i].found ? !is_value(numbers[i], version, lookups[i].value, lookups[i].value_bytes)
+                                  : version != 0;
+    }
+    free(lookups);
+    free(buffers);
+    return result;
 }

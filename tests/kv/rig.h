@@ -83,4 +83,10 @@ void model_fill(model *expected, rig *self, uint32_t count);
 /* Scans from key `first` on. Returns 0 if tree and model agree, 1 if not, or an error. */
 int model_compare(const model *expected, btree *tree, uint32_t first);
 
+/* The same for the keys from `first` up to `end`, either way. 0 and MODEL_KEYS leave that side open. */
+int model_compare_range(const model *expected, btree *tree, uint32_t first, uint32_t end, bool descending);
+
+/* The same for one btree_get_many. */
+int model_compare_many(const model *expected, btree *tree, const uint32_t *numbers, size_t count);
+
 #endif

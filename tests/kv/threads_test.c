@@ -40,33 +40,43 @@ static void write_lane(crowd *all, uint32_t lane)
     all->writers_done++;
 }
 
+/* Keys are counted in the scan's direction, so that one watcher serves both. */
 typedef struct watcher {
     crowd *all;
+    bool descending;
     uint32_t least_next;
     uint32_t next_steady;
+    uint32_t steady_seen;
 } watcher;
 
 static bool watch_row(void *context, const void *key, size_t key_bytes, const void *value, size_t value_bytes)
 {
     watcher *state = context;
     const uint32_t number = key_number(key, key_bytes);
-    expect(state->all, number < state->least_next || number > state->next_steady);
-    state->least_next = number + 1;
-    if (number == state->next_steady) {
+    const uint32_t place = state->descending ? MODEL_KEYS - number : number;
+    expect(state->all, place < state->least_next || place > state->next_steady);
+    state->least_next = place + 1;
+    if (place == state->next_steady) {
         expect(state->all, !is_value(number, 1, value, value_bytes));
         state->next_steady += state->all->steady_stride;
+        state->steady_seen++;
     }
     return true;
 }
 
-static void watch_steady_keys(crowd *all)
+static void watch_steady_keys(crowd *all, bool descending)
 {
+    uint32_t steady[MODEL_KEYS / LANES + 1] = {WRITERS}, count = 1;
+    for (; steady[count - 1] + all->steady_stride < all->keys; count++)
+        steady[count] = steady[count - 1] + all->steady_stride;
     while (all->writers_done < WRITERS) {
-        watcher state = {all, 0, WRITERS};
-        const int error = btree_scan(all->tree, NULL, 0, watch_row, &state);
-        expect(all, error ? error : state.next_steady < all->keys);
-        for (uint32_t number = WRITERS; number < all->keys; number += all->steady_stride)
-            expect(all, compare_key(all->tree, number, 1));
+        watcher state = {all, descending, 0, descending ? MODEL_KEYS - steady[count - 1] : steady[0], 0};
+        const int error =
+            btree_scan_range(all->tree, &(btree_range){.descending = descending}, watch_row, &state);
+        expect(all, error ? error : state.steady_seen != count);
+        for (uint32_t i = 0; i < count; i++)
+            expect(all, compare_key(all->tree, steady[i], 1));
+        expect(all, model_compare_many(&all->expected, all->tree, steady, count));
     }
 }
 
@@ -77,7 +87,7 @@ static void *take_part(void *context)
     if (lane < WRITERS)
         write_lane(all, lane);
     else
-        watch_steady_keys(all);
+        watch_steady_keys(all, lane % 2);
     return NULL;
 }
 
