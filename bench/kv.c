@@ -7,6 +7,7 @@
 #include <stdio.h>
 
 enum { RESIDENT_LOOKUPS_PER_STEP = 256 }; /* enough to hide the clock */
+enum { BATCH_LOOKUPS = 64 };
 
 struct readers {
     btree *tree;
@@ -58,6 +59,24 @@ static void step(struct worker *worker)
         kv_look_up(readers->tree, kv_random_number(worker));
 }
 
+static void step_batched(struct worker *worker)
+{
+    const struct readers *readers = worker->context;
+    struct record records[BATCH_LOOKUPS];
+    btree_lookup lookups[BATCH_LOOKUPS];
+    for (size_t i = 0; i < BATCH_LOOKUPS; i++) {
+        records[i].key = htobe64(kv_random_number(worker));
+        lookups[i] = (btree_lookup){.key = &records[i].key,
+                                    .key_bytes = sizeof records[i].key,
+                                    .value = records[i].value,
+                                    .capacity = sizeof records[i].value};
+    }
+    trial_require_ucache(btree_get_many(readers->tree, lookups, BATCH_LOOKUPS));
+    for (size_t i = 0; i < BATCH_LOOKUPS; i++)
+        kv_check_value(be64toh(records[i].key), records[i].value,
+                       lookups[i].found ? lookups[i].value_bytes : 0);
+}
+
 static void measure_tree(const struct trial *trial, struct loop loop, const char *path, uint64_t file_bytes)
 {
     const bool out_of_memory = trial->workload->out_of_memory;
@@ -70,6 +89,11 @@ static void measure_tree(const struct trial *trial, struct loop loop, const char
         trial_require_ucache(ucache_ensure_cached(source.region, 0, UCACHE_ALL));
     loop.context = &readers;
     loop.step = step;
+    if (trial->contender->detail) {
+        loop.step = step_batched;
+        loop.units_per_step = BATCH_LOOKUPS;
+        loop.warm_up_steps = loop.warm_up_steps / BATCH_LOOKUPS + 1;
+    }
     timing_measure(trial, &loop);
     trial_require_ucache(btree_close(readers.tree));
     source_close(&source);
@@ -97,20 +121,36 @@ static void run(const struct trial *trial)
         measure_tree(trial, loop, path.text, file_bytes);
 }
 
-static const struct contender contenders[] = {POOL, AREA, {.name = "lmdb", .way = WAY_LMDB}, {0}};
-static const struct comparison comparisons[] = {{"pool", "lmdb", 0}, {"area", "lmdb", 0}, {0}};
+static const bool batches = true;
 
-#define LOOKUPS(place, is_out, count, text)                                                                    \
+static const struct contender memory_contenders[] = {POOL, AREA, {.name = "lmdb", .way = WAY_LMDB}, {0}};
+static const struct contender device_contenders[] = {
+    POOL,
+    AREA,
+    {.name = "lmdb", .way = WAY_LMDB},
+    {.name = "pool-batch", .way = WAY_UCACHE, .flags = UCACHE_POOLED, .detail = &batches},
+    {.name = "area-batch", .way = WAY_UCACHE, .detail = &batches},
+    {0},
+};
+
+/* The targets are for the pool, which is what ucache-kv uses unless told otherwise. */
+static const struct comparison in_memory[] = {{"pool", "lmdb", 0.9}, {"area", "lmdb", 0}, {0}};
+static const struct comparison one_reader[] = {
+    {"pool", "lmdb", 0}, {"area", "lmdb", 0}, {"pool-batch", "lmdb", 0}, {"area-batch", "lmdb", 0}, {0}};
+static const struct comparison many_readers[] = {
+    {"pool", "lmdb", 2}, {"area", "lmdb", 0}, {"pool-batch", "lmdb", 0}, {"area-batch", "lmdb", 0}, {0}};
+
+#define LOOKUPS(place, is_out, count, ratios, text)                                                            \
     {                                                                                                          \
         .name = "kv-" place "-" #count, .summary = "B+tree lookups " text, .unit = "lookups/s",                \
         .threads = (count), .out_of_memory = (is_out), .prepare = prepare, .run = run,                         \
-        .contenders = contenders, .comparisons = comparisons,                                                  \
+        .contenders = (is_out) ? device_contenders : memory_contenders, .comparisons = (ratios),               \
     }
 
 const struct workload kv_workloads[] = {
-    LOOKUPS("memory", false, 1, "in memory, 1 thread"),
-    LOOKUPS("memory", false, 8, "in memory, 8 threads"),
-    LOOKUPS("device", true, 1, "at ten times memory, 1 thread"),
-    LOOKUPS("device", true, 8, "at ten times memory, 8 threads"),
+    LOOKUPS("memory", false, 1, in_memory, "in memory, 1 thread"),
+    LOOKUPS("memory", false, 8, in_memory, "in memory, 8 threads"),
+    LOOKUPS("device", true, 1, one_reader, "at ten times memory, 1 thread"),
+    LOOKUPS("device", true, 8, many_readers, "at ten times memory, 8 threads"),
     {0},
 };
