@@ -1,0 +1,7 @@
+file(GLOB tpcc_sources CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/bench/tpcc/*.c)
+add_executable(tpcc_test tpcc_test.c rig.c ${tpcc_sources})
+target_include_directories(tpcc_test PRIVATE ${PROJECT_SOURCE_DIR}/bench/tpcc)
+target_link_libraries(tpcc_test PRIVATE kvtree cmocka)
+set_target_properties(tpcc_test PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
+add_test(NAME tpcc COMMAND tpcc_test)
+set_tests_properties(tpcc PROPERTIES TIMEOUT 600)
