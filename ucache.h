@@ -459,9 +459,15 @@ const ucache_policy *ucache_policy_named(const char *name);
 /* The built-in policies in turn, from 0; NULL past the last. */
 const ucache_policy *ucache_policy_at(size_t index);
 
-/* A choose_prefetch_pages for any policy: "none", "sequential" (the default; up or down), or "strided" (any
- * constant step). NULL if there is no such name. */
+/* A choose_prefetch_pages for any policy: "none", "sequential" (the default; up or down), "strided" (any
+ * constant step) or "parquet". NULL if there is no such name. None uses its context. */
 ucache_prefetcher ucache_prefetcher_named(const char *name);
+
+/* The one named "parquet", for regions that each hold a Parquet file. It loads the rest of the column chunk
+ * that is being read, and that column of the next row group; it starts those loads itself and returns 0. A
+ * footer that it cannot use turns it off for that region, and is logged. See docs/parquet.md. */
+size_t ucache_parquet_prefetcher(void *context, ucache_region *region, uint64_t first, uint64_t count,
+                                 uint64_t *pages, size_t capacity);
 
 /* Declares whether this thread is scanning, in every region, and returns what it was before. Under "get-scan"
  * the pages that it loads go first. Plain access counts only with UCACHE_SIGNAL_FAULTS. Does not block. */
@@ -489,6 +495,15 @@ size_t ucache_cached_pages(const ucache_region *region, uint64_t first, uint64_t
 
 /* Marks a cached page; its next use clears the mark. Returns whether it was still marked from before. */
 bool ucache_mark(ucache_region *region, uint64_t page);
+
+/* What a policy that serves many regions keeps for this one: `bytes` that are zero at first, and the same at
+ * each call with that `key`, which is any address of your own. They outlast a change of policy. After the last
+ * hook at unmap they go to `release`, which may be NULL and must not use the region, and are freed. NULL if
+ * there is no memory, or the key has fewer bytes. */
+void *ucache_hook_state(ucache_region *region, const void *key, size_t bytes, void (*release)(void *state));
+
+/* Passes a message, after the region's name, to the cache's log. */
+void ucache_log(const ucache_region *region, ucache_log_level level, const char *message);
 
 /* ---- The policy toolkit ---------------------------------------------------------------------------- */
 

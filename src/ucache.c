@@ -111,3 +111,5 @@
 #include "adapters/mmap_private.c"
 #include "adapters/mmap_registry.c"
 #include "adapters/mmap_view.c"
+#include "adapters/parquet.c"
+#include "adapters/parquet_footer.c"

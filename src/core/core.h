@@ -97,8 +97,9 @@ struct ucache_region {
     ucache_store store;
     uint64_t in_flight_bytes; /* as the store states it; zero unless it is far away */
     ucache_policy policies[2];
-    uc_toolkit *toolkit;             /* set before UC_HOOK_RULES first is, and kept to the end */
-    uc_recording *_Atomic recording; /* used under record_mutex */
+    uc_toolkit *toolkit;                       /* set before UC_HOOK_RULES first is, and kept to the end */
+    uc_recording *_Atomic recording;           /* used under record_mutex */
+    struct uc_hook_state *_Atomic hook_states; /* only grows, until the region ends */
     uint64_t min_share_bytes;
     uint64_t max_share_bytes;
     uc_table table;
@@ -339,6 +340,7 @@ static inline bool uc_has_hook(const uc_hook_gate *gate, uc_hook hook)
 
 UCACHE_INTERNAL int uc_check_policy(const ucache_policy *policy);
 UCACHE_INTERNAL int uc_install_policy(ucache_region *region, const ucache_policy *policy);
+UCACHE_INTERNAL void uc_hook_states_free(ucache_region *region);
 UCACHE_INTERNAL void uc_update_inline_pages(ucache_region *region);
 UCACHE_INTERNAL size_t uc_hook_victims(ucache_region *region, uint64_t *pages, size_t capacity);
 UCACHE_INTERNAL void uc_hook_prefetch(ucache_region *region, uint64_t first, uint64_t count);

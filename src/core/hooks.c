@@ -2,6 +2,8 @@
 #include "../policy/policy.h"
 #include "core.h"
 
+#include <stdlib.h>
+
 static _Thread_local const uc_callout *uc_innermost_callout;
 
 void uc_callout_begin(uc_callout *callout, const ucache *cache, const ucache_region *region)
@@ -256,6 +258,56 @@ int ucache_get_policy(ucache_region *region, ucache_policy *policy)
     *policy = region->policies[copy];
     uc_gate_leave(&region->hooks, copy);
     return 0;
+}
+
+typedef struct uc_hook_state {
+    struct uc_hook_state *next;
+    const void *key;
+    size_t bytes;
+    void (*release)(void *state);
+    _Alignas(max_align_t) char state[];
+} uc_hook_state;
+
+void *ucache_hook_state(ucache_region *region, const void *key, size_t bytes, void (*release)(void *state))
+{
+    if (uc_check_region(region, key, "ucache_hook_state"))
+        return NULL;
+    for (uc_hook_state *newest = region->hook_states;;) {
+        uc_hook_state *found = newest;
+        while (found && found->key != key)
+            found = found->next;
+        if (found && found->bytes >= bytes)
+            return found->state;
+        uc_hook_state *const made = found || bytes > SIZE_MAX / 2 ? NULL : uc_os_allocate(sizeof *made + bytes);
+        if (!made) {
+            ucache_set_error(-ENOMEM, "cannot keep %zu bytes for a hook of %s: %s", bytes, region->name,
+                             found ? "its key was first given fewer" : "out of memory");
+            return NULL;
+        }
+        made->next = newest;
+        made->key = key;
+        made->bytes = bytes;
+        made->release = release;
+        if (atomic_compare_exchange_strong(&region->hook_states, &newest, made))
+            return made->state;
+        free(made);
+    }
+}
+
+void uc_hook_states_free(ucache_region *region)
+{
+    for (uc_hook_state *kept = region->hook_states, *next; kept; kept = next) {
+        next = kept->next;
+        if (kept->release)
+            kept->release(kept->state);
+        free(kept);
+    }
+}
+
+void ucache_log(const ucache_region *region, ucache_log_level level, const char *message)
+{
+    if (!uc_check_region(region, message, "ucache_log"))
+        uc_log_write(&region->cache->log, level, "%s: %s", region->name, message);
 }
 
 int ucache_set_cache_policy(ucache *cache, const ucache_cache_policy *policy)

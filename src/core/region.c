@@ -94,6 +94,7 @@ static void uc_region_free(ucache_region *region)
     ucache *const cache = region->cache;
     if (ucache_record_stop(region))
         uc_log_write(&cache->log, UCACHE_LOG_ERROR, "%s", ucache_last_error());
+    uc_hook_states_free(region);
     uc_toolkit_free(region);
     uc_pin_refund(region, uc_counted(&region->stats.pinned_bytes));
     uc_area_free(&region->area);

@@ -118,6 +118,7 @@ void ucache_replay_destroy(ucache_replay *replay)
     /* As at an unmap, so that a policy can let go of what it holds for each page. */
     for (uint64_t page = 0; ucache_cached_pages(region, page, &page, 1); page++)
         uc_replay_evict(region, page);
+    uc_hook_states_free(region);
     uc_toolkit_free(region);
     uc_table_destroy(region);
     pthread_mutex_destroy(&region->policy_mutex);

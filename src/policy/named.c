@@ -56,8 +56,11 @@ ucache_prefetcher ucache_prefetcher_named(const char *name)
         return uc_readahead_choose;
     if (!strcmp(name, "strided"))
         return uc_strided_choose;
-    ucache_set_error(-ENOENT,
-                     "there is no prefetcher named \"%.64s\"; there are \"none\", \"sequential\", \"strided\"",
-                     name);
+    if (!strcmp(name, "parquet"))
+        return ucache_parquet_prefetcher;
+    ucache_set_error(
+        -ENOENT,
+        "there is no prefetcher named \"%.64s\"; there are \"none\", \"sequential\", \"strided\", \"parquet\"",
+        name);
     return NULL;
 }

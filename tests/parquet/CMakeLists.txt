@@ -1,0 +1,7 @@
+add_executable(parquet_footer_test footer_test.c footer_fuzz.c sample.c)
+add_executable(parquet_prefetch_test prefetch_test.c sample.c)
+foreach(name footer prefetch)
+  set_target_properties(parquet_${name}_test PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
+  target_link_libraries(parquet_${name}_test PRIVATE test_support)
+  add_test(NAME parquet.${name} COMMAND parquet_${name}_test)
+endforeach()
