@@ -71,7 +71,7 @@ static int uc_mmap_locked(char **address, size_t length, int protection, int fla
     const uint64_t start = (uint64_t)offset, bytes = uc_whole_system_pages(length);
     uc_mapped_file *file = uc_registry_find(&status);
     if ((flags & MAP_FIXED) &&
-        (copies || !file || (uintptr_t)*address != (uintptr_t)file->shared.base + start ||
+        (copies || !file || !file->shared.base || (uintptr_t)*address != (uintptr_t)file->shared.base + start ||
          start + bytes > file->shared.reach_bytes))
         return ucache_set_error(-ENOTSUP,
                                 "ucache_mmap takes MAP_FIXED only in line with a shared map of the same file");

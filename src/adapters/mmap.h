@@ -3,7 +3,9 @@
  *  1. A file has one view for all its shared maps. Each writable private map has a view of its own.
  *  2. The lists and the spans change only under the write lock. Stores and faults never take that lock.
  *  3. A view without a writable map has no dirty page.
- *  4. Internal functions return 0 or a negative errno; uc_posix turns that into the twins' convention. */
+ *  4. A file that has only been read through descriptors has a pooled view, with no base. Its first map
+ * replaces it.
+ *  5. Internal functions return 0 or a negative errno; uc_posix turns that into the twins' convention. */
 #ifndef UCACHE_ADAPTERS_MMAP_H
 #define UCACHE_ADAPTERS_MMAP_H
 
@@ -115,8 +117,10 @@ UCACHE_ADAPTER void uc_registry_read(void);
 UCACHE_ADAPTER void uc_registry_write(void);
 UCACHE_ADAPTER void uc_registry_unlock(void);
 UCACHE_ADAPTER uc_mapped_file *uc_registry_find(const struct stat *status);
-/* Finds or adds the file, with a shared view that reaches at least to `end`. */
-UCACHE_ADAPTER int uc_registry_attach(int fd, const struct stat *status, uint64_t end, uc_mapped_file **file);
+/* Finds or adds the file, with a shared view that reaches to the end of the file and of a map, if that is not
+ * zero. */
+UCACHE_ADAPTER int uc_registry_attach(int fd, const struct stat *status, uint64_t map_end,
+                                      uc_mapped_file **file);
 UCACHE_ADAPTER void uc_registry_add(uc_view *view);
 /* The first view that these addresses touch, cut to it. Its view is NULL if there is none. */
 UCACHE_ADAPTER uc_view_part uc_registry_locate(const void *address, size_t length);
@@ -126,7 +130,7 @@ UCACHE_ADAPTER void uc_registry_release(uc_view *view);
 /* mmap_view.c */
 typedef enum uc_span_change { UC_SPAN_MAP, UC_SPAN_MAP_WRITABLE, UC_SPAN_UNMAP } uc_span_change;
 typedef int uc_page_primitive(ucache_region *region, uint64_t first, uint64_t count);
-UCACHE_ADAPTER int uc_view_open(uc_view *view, const ucache_store *store, size_t page_size);
+UCACHE_ADAPTER int uc_view_open(uc_view *view, const ucache_store *store, size_t page_size, unsigned placement);
 UCACHE_ADAPTER int uc_view_change(uc_view_part part, uc_span_change change);
 UCACHE_ADAPTER uint64_t uc_view_mapped_bytes(uc_view_part part, bool writable);
 UCACHE_ADAPTER uc_view_part uc_view_whole(uc_view *view);
@@ -140,7 +144,7 @@ typedef struct uc_fd_path {
     char text[48];
 } uc_fd_path;
 UCACHE_ADAPTER uc_fd_path uc_path_of_descriptor(int fd);
-UCACHE_ADAPTER int uc_mapped_file_open(int fd, uint64_t reach_bytes, uc_mapped_file **file);
+UCACHE_ADAPTER int uc_mapped_file_open(int fd, uint64_t reach_bytes, unsigned placement, uc_mapped_file **file);
 UCACHE_ADAPTER void uc_mapped_file_close(uc_mapped_file *file);
 UCACHE_ADAPTER int uc_mapped_file_allow_writes(uc_mapped_file *file);
 /* -ESTALE if the file is refused for a change from outside. */

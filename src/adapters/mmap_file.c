@@ -10,14 +10,21 @@ uc_fd_path uc_path_of_descriptor(int fd)
     return path;
 }
 
+static bool uc_times_differ(struct timespec a, struct timespec b)
+{
+    return a.tv_sec != b.tv_sec || a.tv_nsec != b.tv_nsec;
+}
+
 /* The caller holds stamp_mutex. */
 static int uc_mapped_file_compare(uc_mapped_file *file)
 {
     struct stat now;
     if (!file->own_changes && !fstat(file->path_fd, &now)) {
+        /* The status time shows a writer who puts the other back. But a chmod moves it too, and must not cost a
+         * map. */
         file->changed_outside |= now.st_size != file->stamp.st_size ||
-                                 now.st_mtim.tv_sec != file->stamp.st_mtim.tv_sec ||
-                                 now.st_mtim.tv_nsec != file->stamp.st_mtim.tv_nsec;
+                                 uc_times_differ(now.st_mtim, file->stamp.st_mtim) ||
+                                 (!file->mapped && uc_times_differ(now.st_ctim, file->stamp.st_ctim));
         file->stamp = now;
     }
     if (file->changed_outside && file->mapped && uc_registry()->config.sole_writer)
@@ -174,7 +181,7 @@ void uc_mapped_file_close(uc_mapped_file *file)
     free(file);
 }
 
-static int uc_mapped_file_start(uc_mapped_file *file, int fd)
+static int uc_mapped_file_start(uc_mapped_file *file, int fd, unsigned placement)
 {
     const uc_fd_path path = uc_path_of_descriptor(fd);
     file->path_fd = open(path.text, O_PATH | O_CLOEXEC);
@@ -193,10 +200,10 @@ static int uc_mapped_file_start(uc_mapped_file *file, int fd)
                                 .poll = uc_shared_poll,
                                 .describe = uc_shared_describe};
     const int error = uc_mapped_file_open_store(file, UCACHE_READ_ONLY, &file->reader);
-    return error ? error : uc_view_open(&file->shared, &store, uc_registry()->config.page_size);
+    return error ? error : uc_view_open(&file->shared, &store, uc_registry()->config.page_size, placement);
 }
 
-int uc_mapped_file_open(int fd, uint64_t reach_bytes, uc_mapped_file **file)
+int uc_mapped_file_open(int fd, uint64_t reach_bytes, unsigned placement, uc_mapped_file **file)
 {
     uc_mapped_file *const made = calloc(1, sizeof *made);
     if (!made)
@@ -205,7 +212,7 @@ int uc_mapped_file_open(int fd, uint64_t reach_bytes, uc_mapped_file **file)
     pthread_mutex_init(&made->change_mutex, NULL);
     pthread_mutex_init(&made->stamp_mutex, NULL);
     pthread_rwlock_init(&made->length_lock, NULL);
-    const int error = uc_mapped_file_start(made, fd);
+    const int error = uc_mapped_file_start(made, fd, placement);
     if (error)
         uc_mapped_file_close(made);
     *file = error ? NULL : made;

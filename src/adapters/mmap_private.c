@@ -122,7 +122,8 @@ int uc_overlay_open(uc_mapped_file *file, uint64_t offset, uint64_t length, uc_v
                                 .write = uc_overlay_write,
                                 .close = uc_overlay_close};
     int error = uc_view_apply((uc_view_part){&file->shared, offset, offset + length}, ucache_sync);
-    if (error || (error = uc_overlay_open_spill(overlay)) || (error = uc_view_open(made, &store, 0))) {
+    if (error || (error = uc_overlay_open_spill(overlay)) ||
+        (error = uc_view_open(made, &store, 0, UCACHE_TRANSPARENT))) {
         uc_overlay_close(overlay);
         free(made);
         return error;

@@ -90,7 +90,7 @@ uc_view_part uc_registry_locate(const void *address, size_t length)
     uc_view_part first = {0};
     for (uc_view *view = uc_maps.views; view && length; view = view->next) {
         const uintptr_t base = (uintptr_t)view->base;
-        if (end > base && start < base + view->reach_bytes &&
+        if (base && end > base && start < base + view->reach_bytes &&
             (!first.view || base < (uintptr_t)first.view->base))
             first = (uc_view_part){view, start > base ? start - base : 0,
                                    end - base < view->reach_bytes ? end - base : view->reach_bytes};
@@ -142,12 +142,12 @@ static uint64_t uc_reach_for(uint64_t bytes)
     return bytes > UCACHE_LEAST_REACH_BYTES ? bytes : UCACHE_LEAST_REACH_BYTES;
 }
 
-int uc_registry_attach(int fd, const struct stat *status, uint64_t end, uc_mapped_file **file)
+int uc_registry_attach(int fd, const struct stat *status, uint64_t map_end, uc_mapped_file **file)
 {
-    if (end < (uint64_t)status->st_size)
-        end = (uint64_t)status->st_size;
-    if ((*file = uc_registry_find(status)) && end > (*file)->shared.reach_bytes) {
-        uc_registry_release(&(*file)->shared); /* one that was only read can start again, larger */
+    const uint64_t end = map_end < (uint64_t)status->st_size ? (uint64_t)status->st_size : map_end;
+    if ((*file = uc_registry_find(status)) &&
+        (end > (*file)->shared.reach_bytes || (map_end && !(*file)->shared.base))) {
+        uc_registry_release(&(*file)->shared); /* one that was only read can start again */
         *file = uc_registry_find(status);
     }
     const uint64_t reach_bytes = *file ? (*file)->shared.reach_bytes : uc_reach_for(end);
@@ -164,7 +164,7 @@ int uc_registry_attach(int fd, const struct stat *status, uint64_t end, uc_mappe
             return error;
         uc_maps.owns_cache = true;
     }
-    if (!(error = uc_mapped_file_open(fd, reach_bytes, file)))
+    if (!(error = uc_mapped_file_open(fd, reach_bytes, map_end ? UCACHE_TRANSPARENT : UCACHE_POOLED, file)))
         uc_registry_add(&(*file)->shared);
     return error;
 }

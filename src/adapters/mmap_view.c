@@ -1,13 +1,11 @@
 /* A view: a transparent region, with a count of the maps that cover each part and protection to match. */
 #include "mmap.h"
 
-int uc_view_open(uc_view *view, const ucache_store *store, size_t page_size)
+int uc_view_open(uc_view *view, const ucache_store *store, size_t page_size, unsigned placement)
 {
     const ucache_mmap_config *const settings = &uc_registry()->config;
-    const ucache_region_config config = {.page_size = page_size,
-                                         .max_size = view->reach_bytes,
-                                         .flags = UCACHE_TRANSPARENT,
-                                         .policy = settings->policy};
+    const ucache_region_config config = {
+        .page_size = page_size, .max_size = view->reach_bytes, .flags = placement, .policy = settings->policy};
     const int error = ucache_map_store(settings->cache, store, &config, &view->region);
     if (!error)
         view->base = ucache_base(view->region);
@@ -40,7 +38,7 @@ uint64_t uc_view_mapped_bytes(uc_view_part part, bool writable)
 /* What is not mapped stays readable, since the cache and ucache_pread still read it. */
 static int uc_view_protect(uc_view_part part)
 {
-    for (const uc_map_span *span = &part.view->spans; span; span = span->next) {
+    for (const uc_map_span *span = &part.view->spans; span && part.view->base; span = span->next) {
         const uc_view_part piece = uc_span_within(span, part);
         if (piece.start < piece.end && mprotect(part.view->base + piece.start, piece.end - piece.start,
                                                 PROT_READ | (span->writable_maps ? PROT_WRITE : 0)))
@@ -60,7 +58,8 @@ static uc_view_part uc_view_whole_pages(uc_view_part part)
 /* Lets the cache store to the part, until the next uc_view_protect. */
 static int uc_view_unprotect(uc_view_part part)
 {
-    return mprotect(part.view->base + part.start, part.end - part.start, PROT_READ | PROT_WRITE)
+    return part.view->base &&
+                   mprotect(part.view->base + part.start, part.end - part.start, PROT_READ | PROT_WRITE)
                ? uc_call_failed("protect a map of", part.view->file->name)
                : 0;
 }
