@@ -40,12 +40,17 @@ static command_status take_pattern(run_request *request, const char *pattern)
 /* Leaves request->words NULL if there is nothing to run. */
 static command_status parse(int argc, char **argv, run_request *request)
 {
-    static const struct option options[] = {
-        {"budget", required_argument, NULL, 'b'}, {"match", required_argument, NULL, 'm'},
-        {"policy", required_argument, NULL, 'p'}, {"page-size", required_argument, NULL, 'z'},
-        {"stats", no_argument, NULL, 's'},        {"heap", no_argument, NULL, 'H'},
-        {"tier", required_argument, NULL, 't'},   {"tier-size", required_argument, NULL, 'T'},
-        {"help", no_argument, NULL, 'h'},         {0}};
+    static const struct option options[] = {{"budget", required_argument, NULL, 'b'},
+                                            {"match", required_argument, NULL, 'm'},
+                                            {"policy", required_argument, NULL, 'p'},
+                                            {"page-size", required_argument, NULL, 'z'},
+                                            {"stats", no_argument, NULL, 's'},
+                                            {"heap", no_argument, NULL, 'H'},
+                                            {"tier", required_argument, NULL, 't'},
+                                            {"tier-size", required_argument, NULL, 'T'},
+                                            {"prefetch", required_argument, NULL, 'P'},
+                                            {"help", no_argument, NULL, 'h'},
+                                            {0}};
     command_status status = STATUS_GOOD;
     for (int option; !status && (option = getopt_long(argc, argv, "+:h", options, NULL)) != -1;) {
         if (option == 'h')
@@ -65,6 +70,8 @@ static command_status parse(int argc, char **argv, run_request *request)
             status = take_pattern(request, optarg);
         if (option == 'p' && !ucache_policy_named(request->policy = optarg))
             status = complain("there is no policy called %s", optarg);
+        if (option == 'P' && !ucache_prefetcher_named(request->prefetch = optarg))
+            status = complain("%s", ucache_last_error());
         request->stats |= option == 's';
         request->heap |= option == 'H';
     }
@@ -159,6 +166,7 @@ static bool pass_settings(const run_request *request, int tally_fd)
                   set_variable(RUN_HEAP, "%d", request->heap) && pass_tier(request) &&
                   set_variable(RUN_TALLY, "/proc/%d/fd/%d", (int)getpid(), tally_fd) &&
                   !(request->policy ? setenv(RUN_POLICY, request->policy, 1) : unsetenv(RUN_POLICY)) &&
+                  !(request->prefetch ? setenv(RUN_PREFETCH, request->prefetch, 1) : unsetenv(RUN_PREFETCH)) &&
                   !setenv(RUN_PATTERNS, "", 1);
     for (size_t i = 0; passed && i < request->pattern_count; i++) {
         /* Files are matched by their whole path, so a relative pattern stands for any path that ends so. */
@@ -198,6 +206,7 @@ const command run_command = {
             "  --tier PATH       keep copies of what is read in this file on an SSD\n"
             "  --tier-size SIZE  of that file (default: as it is, or 1G)\n"
             "  --policy NAME     the eviction policy (default: sweep)\n"
+            "  --prefetch NAME   for files: none, sequential (the default), strided or parquet\n"
             "  --page-size SIZE  the unit of caching (default: the OS page)\n"
             "  --stats           print the cache's counts at the end\n"
             "\n"

@@ -14,7 +14,7 @@ typedef struct run_request {
     uint64_t budget, page_size, tier_bytes;
     const char *patterns[RUN_MOST_PATTERNS];
     size_t pattern_count;
-    const char *policy, *tier;
+    const char *policy, *prefetch, *tier;
     bool stats, heap;
     char **words;
 } run_request;

@@ -13,6 +13,7 @@
 #include <sys/file.h>
 #include <sys/mman.h>
 #include <sys/socket.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
 #include <sys/wait.h>
@@ -260,6 +261,65 @@ static void scene_heap(void)
     CHECK(!malloc(too_much) && errno == ENOMEM);
 }
 
+static void read_whole(const char *path, char value)
+{
+    static char data[MIB];
+    CHECK((fd = open(path, O_RDONLY)) >= 0 && pread(fd, data, MIB, 0) > 0 && all_are(data, PAGE, value));
+    CHECK(!close(fd));
+}
+
+/* By ways that no hook sees, and with the length and the modification time left as they were. */
+static void rewrite_unseen(char value)
+{
+    char page[PAGE];
+    struct stat before;
+    memset(page, value, PAGE);
+    CHECK((fd = open("data", O_WRONLY)) >= 0 && !fstat(fd, &before));
+    CHECK(syscall(SYS_pwrite64, fd, page, PAGE, 0) == PAGE);
+    CHECK(!futimens(fd, (struct timespec[]){before.st_atim, before.st_mtim}) && !syscall(SYS_close, fd));
+}
+
+/* These take ./data as they find it, full of the letter a. */
+static void scene_reopening(void)
+{
+    for (int i = 0; i < 5; i++)
+        read_whole("data", 'a');
+}
+
+static void scene_rewritten_while_closed(void)
+{
+    for (char value = 'a'; value < 'z'; rewrite_unseen(++value))
+        read_whole("data", value);
+}
+
+static void scene_read_then_mapped(void)
+{
+    read_whole("data", 'a');
+    map_data(PROT_READ | PROT_WRITE);
+    CHECK(all_are(map, PAGE, 'a'));
+    memset(map, 'b', PAGE);
+    read_whole("data", 'b');
+}
+
+static bool holds_a_deleted_file(void)
+{
+    struct stat status;
+    for (int other = 3; other < 1024; other++)
+        if (!fstat(other, &status) && S_ISREG(status.st_mode) && !status.st_nlink)
+            return true;
+    return false;
+}
+
+static void scene_many_files(void)
+{
+    char path[16];
+    for (int i = 0; i < 100; i++) {
+        snprintf(path, sizeof path, "data%d", i);
+        read_whole(path, 'a');
+    }
+    CHECK(!unlink("data99") && !holds_a_deleted_file() && !remove("data98") && !holds_a_deleted_file());
+}
+
 int main(int argc, char **argv)
 {
     static const struct {
@@ -275,6 +335,10 @@ int main(int argc, char **argv)
                   {"ending", scene_ending},
                   {"killed", scene_killed},
                   {"other_writer", scene_other_writer},
+                  {"reopening", scene_reopening},
+                  {"rewritten_while_closed", scene_rewritten_while_closed},
+                  {"read_then_mapped", scene_read_then_mapped},
+                  {"many_files", scene_many_files},
                   {"heap", scene_heap}};
     CHECK(argc > 1);
     argument = argv[2];

@@ -130,6 +130,32 @@ test_another_writer_is_refused() {
     [[ $(tail -c 4 data) == more ]]
 }
 
+# Only a file whose last change is some ticks of the clock ago stays cached when it is closed.
+settled_letters() {
+    head -c "$1" /dev/zero | tr '\0' a | tee "${@:2}" >/dev/null
+    sleep 0.05
+    [[ $(stat -c %z "$2") != *.000000000* ]] || sleep 2
+}
+
+test_a_file_that_is_opened_again_is_still_cached() {
+    settled_letters 1M data
+    run --budget 4M --match data --prefetch none -- "$host" reopening
+    says ' 0 prefetches'
+    says '1 MiB read'
+    run --budget 4M --match data -- "$host" read_then_mapped
+}
+
+test_a_change_while_a_file_is_closed_is_seen() {
+    settled_letters 8K data
+    run --match data -- "$host" rewritten_while_closed
+}
+
+test_closed_files_use_few_descriptors_and_no_space_once_deleted() {
+    settled_letters 4K data{0..99}
+    ulimit -n 256
+    run --match 'data*' -- "$host" many_files
+}
+
 test_large_allocations_live_in_the_cache() {
     "$host" heap
     run --budget 512K --heap --policy mru --page-size 16K -- "$host" heap
@@ -157,6 +183,8 @@ test_mistakes_are_named() {
     says 'command is missing'
     ends 2 --heap --policy none -- true
     says 'no policy called none'
+    ends 2 --heap --prefetch psychic -- true
+    says 'no prefetcher named "psychic"'
     ends 2 --heap --budget lots -- true
     says '--budget lots'
     ends 2 --heap --budget 8K -- true

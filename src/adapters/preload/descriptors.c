@@ -52,7 +52,7 @@ static void before_closing(int fd)
 {
     const int before = errno;
     if (preload_forget_match(fd) && preload_has_cache() && preload_enter()) {
-        ucache_forget_file(fd);
+        preload_close_file(fd);
         preload_leave();
     }
     errno = before;

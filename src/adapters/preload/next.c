@@ -48,6 +48,7 @@ FORWARD(int, ftruncate, (fd, length), int fd, off_t length)
 FORWARD(int, fallocate, (fd, mode, offset, length), int fd, int mode, off_t offset, off_t length)
 FORWARD(int, fsync, (fd), int fd)
 FORWARD(int, fdatasync, (fd), int fd)
+FORWARD(int, unlink, (path), const char *path)
 FORWARD(int, syncfs, (fd), int fd)
 FORWARD(void *, mmap, (at, bytes, protection, flags, fd, offset), void *at, size_t bytes, int protection, int flags,
         int fd, off_t offset)

@@ -53,7 +53,7 @@ _Static_assert(sizeof(void *) == 8, "each call and its 64-bit name are one funct
     X(sendto) X(sendmsg) X(recvfrom) X(recvmsg) X(sendfile) X(copy_file_range) \
     X(fread) X(fread_unlocked) X(fwrite) X(fwrite_unlocked) X(fputs) X(fputs_unlocked) X(setvbuf) X(fclose) \
     X(openat) X(close) X(dup2) X(dup3) X(truncate) X(ftruncate) X(fallocate) X(posix_fallocate) \
-    X(fsync) X(fdatasync) X(sync_file_range) X(syncfs) X(sync) \
+    X(fsync) X(fdatasync) X(sync_file_range) X(syncfs) X(sync) X(unlink) X(unlinkat) X(remove) \
     X(mmap) X(munmap) X(mremap) X(msync) X(madvise) X(posix_madvise) X(mprotect) X(mlock) \
     X(execve) X(execvpe) X(fexecve) X(_exit) X(pthread_exit)
 /* clang-format on */
@@ -75,7 +75,8 @@ void preload_drop_descriptor(int fd);
 typedef struct preload_settings {
     size_t budget, page_size;
     const ucache_policy *policy;
-    ucache_tier_config tier; /* none if its path is NULL */
+    ucache_prefetcher prefetcher; /* for files; NULL for the policy's own */
+    ucache_tier_config tier;      /* none if its path is NULL */
     bool heap;
     const char *patterns[RUN_MOST_PATTERNS];
     size_t pattern_count;
@@ -103,6 +104,9 @@ void preload_finish(void);
 bool preload_matches(int fd);
 /* Whether the descriptor had been found to match. */
 bool preload_forget_match(int fd);
+
+/* closed.c: the program is about to close a matching file. The caller has entered. */
+void preload_close_file(int fd);
 
 /* maps.c: whether any of these bytes are in a cached map. */
 bool preload_is_mapped(const void *address, size_t length);

@@ -12,6 +12,7 @@
 #define RUN_TIER "UCACHE_RUN_TIER"           /* an absolute path */
 #define RUN_TIER_BYTES "UCACHE_RUN_TIER_BYTES"
 #define RUN_POLICY "UCACHE_RUN_POLICY"
+#define RUN_PREFETCH "UCACHE_RUN_PREFETCH"
 #define RUN_HEAP "UCACHE_RUN_HEAP"   /* 1 or 0 */
 #define RUN_TALLY "UCACHE_RUN_TALLY" /* a path to the run_tally */
 #define RUN_TALLY_NAME "ucache-run"

@@ -68,9 +68,12 @@ static int start_cache(void)
     int error = ucache_create(&(ucache_config){.budget = settings.budget, .log = tell}, &made);
     if (error)
         return error;
+    ucache_policy policy = settings.policy ? *settings.policy : (ucache_policy){0};
+    if (settings.prefetcher)
+        policy.choose_prefetch_pages = settings.prefetcher;
     error = ucache_mmap_setup(&(ucache_mmap_config){.cache = made,
                                                     .page_size = settings.page_size,
-                                                    .policy = settings.policy,
+                                                    .policy = &policy,
                                                     .sole_writer = true,
                                                     .tier = settings.tier.path ? &settings.tier : NULL});
     if (error)
@@ -171,6 +174,8 @@ __attribute__((constructor)) static void start_session(void)
     settings.page_size = number_in(RUN_PAGE_SIZE);
     const char *const policy = getenv(RUN_POLICY), *const given = getenv(RUN_PATTERNS);
     settings.policy = policy ? ucache_policy_named(policy) : NULL;
+    const char *const prefetch = getenv(RUN_PREFETCH);
+    settings.prefetcher = prefetch ? ucache_prefetcher_named(prefetch) : NULL;
     const char *const tier = getenv(RUN_TIER);
     settings.tier =
         (ucache_tier_config){.path = tier ? strdup(tier) : NULL, .bytes = number_in(RUN_TIER_BYTES)};
