@@ -34,7 +34,7 @@ static inline void uc_failure_note(uc_failure *failure, int error, const char *m
 {
     if (failure->error || !error)
         return;
-    const size_t bytes = strnlen(message, sizeof failure->message - 1);
+    const size_t bytes = uc_min(strlen(message), sizeof failure->message - 1);
     memcpy(failure->message, message, bytes);
     failure->message[bytes] = '\0';
     failure->error = error;

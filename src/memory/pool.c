@@ -222,7 +222,7 @@ int64_t uc_pool_shed(uc_pool *pool, int dropper, uint64_t wanted_bytes)
     if (!uc_pool_warm_bytes(pool))
         return 0;
     const size_t slab_bytes = pool->slab_frames * pool->frame_bytes;
-    uint64_t frames[UC_DROP_BATCH];
+    uint64_t frames[UC_DROP_BATCH] = {0};
     size_t count = 0;
     pthread_mutex_lock(&pool->mutex);
     for (uint32_t frame;
