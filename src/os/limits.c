@@ -11,6 +11,7 @@
 
 #ifdef UCACHE_TESTING
 const char *uc_test_root = "";
+uint64_t uc_test_address_space = UINT64_MAX;
 #define UCACHE_ROOT uc_test_root
 #else
 #define UCACHE_ROOT ""
@@ -109,6 +110,9 @@ uint64_t uc_os_address_space(void)
     uint64_t space = uc_min(UINT64_C(1) << (63 - __builtin_clzll(top)), UINT64_C(1) << 46);
     if (__tsan_init)
         space = uc_min(space, UINT64_C(1) << 38);
+#ifdef UCACHE_TESTING
+    space = uc_min(space, uc_test_address_space);
+#endif
     /* Strict overcommit and the data limit charge span records and a pool's links at once, and those grow with
      * the reservation. */
     uint64_t chargeable_bytes = uc_min(space, uc_os_soft_limit(RLIMIT_DATA));

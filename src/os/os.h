@@ -23,6 +23,8 @@
 extern int (*_Atomic uc_test_fault)(const char *call);
 extern size_t uc_test_page_size; /* if set, memory behaves as if the OS page were this large */
 extern const char *uc_test_root; /* put before paths in /proc and /sys */
+/* The most that a cache plans to reserve. */
+extern uint64_t uc_test_address_space;
 #define UCACHE_FAULT(call) uc_os_injected(call)
 UCACHE_INTERNAL int uc_os_injected(const char *call);
 #else

@@ -1,6 +1,8 @@
 /* Running tests in each variant, and failing from any thread. */
 #include "rig.h"
 
+#include "src/os/os.h"
+
 #include <ftw.h>
 #include <inttypes.h>
 #include <signal.h>
@@ -113,6 +115,9 @@ int rig_main(int argc, char **argv, const rig_test *tests, size_t count)
     printf("UCACHE_SEED=%" PRIu64 "\n", seed);
     fflush(stdout);
     signal(SIGALRM, on_watchdog);
+    const char *const address_space = getenv("UCACHE_TEST_ADDRESS_SPACE");
+    if (address_space)
+        uc_test_address_space = strtoull(address_space, NULL, 10);
     const char *const engines[ENGINES] = {engine_or_fallback("uring"), engine_or_fallback("aio"), "sync"};
     variant *const variants = calloc(count * PLACEMENTS * ENGINES, sizeof *variants);
     struct CMUnitTest *const units = calloc(count * PLACEMENTS * ENGINES, sizeof *units);
