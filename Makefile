@@ -1,4 +1,5 @@
-# A thin front for CMake. Plain `make` installs nothing; the other targets first install what they need.
+# A thin front for CMake. Plain `make` and `make single-header` install nothing; the other targets first install
+# what they need.
 
 BUILD ?= build
 JOBS ?= $(shell nproc)
@@ -13,12 +14,15 @@ TEST_PACKAGES = $(BENCH_PACKAGES) g++ libcmocka-dev spin valgrind wamerican unic
 	gnuplot-nox gzip bzip2 xz-utils zstd lz4 lmdb-utils
 REMOTE_PACKAGES = $(TEST_PACKAGES) radosgw ceph-mon ceph-osd openssl
 ENGINE_PACKAGES = $(REMOTE_PACKAGES) sqlite3 clang
+DEB_PACKAGES = $(LIBRARY_PACKAGES) libsqlite3-dev libcurl4-openssl-dev dpkg-dev file
+PACKAGING_PACKAGES = $(TEST_PACKAGES) sqlite3 clang musl-tools git pkg-config groff-base
 
 INSTALL = scripts/install-packages.sh
 CONFIGURE = cmake -S . -B $(BUILD) $(CMAKE_FLAGS)
 COMPILE = MAKEFLAGS=--no-print-directory cmake --build $(BUILD) -j $(JOBS)
 
-.PHONY: all demo test test-engines test-nvme test-remote soak coverage lint clean
+.PHONY: all demo bench single-header deb test test-engines test-nvme test-remote test-packaging test-aarch64 \
+	test-debootstrap soak coverage lint clean
 
 all:
 	$(CONFIGURE)
@@ -29,6 +33,20 @@ demo:
 	$(CONFIGURE)
 	$(COMPILE) --target ucache-kv
 	$(BUILD)/ucache-kv demo $(BUILD)
+
+bench:
+	@$(INSTALL) $(BENCH_PACKAGES) gnuplot-nox
+	@$(MAKE) --no-print-directory all
+	scripts/bench.sh $(BUILD)
+
+single-header:
+	mkdir -p $(BUILD)/single
+	scripts/single-header.sh >$(BUILD)/single/ucache.h
+
+deb:
+	@$(INSTALL) $(DEB_PACKAGES)
+	@$(MAKE) --no-print-directory all BUILD=$(BUILD)-deb CMAKE_FLAGS="-DBUILD_TESTING=OFF -DCMAKE_INSTALL_PREFIX=/usr"
+	cd $(BUILD)-deb && rm -f *.deb && cpack
 
 test:
 	@$(INSTALL) $(TEST_PACKAGES)
@@ -49,6 +67,19 @@ test-remote:
 	@$(INSTALL) $(REMOTE_PACKAGES)
 	@$(MAKE) --no-print-directory all
 	tests/remote/run.sh $(BUILD)
+
+test-packaging: deb
+	@$(INSTALL) $(PACKAGING_PACKAGES)
+	@$(MAKE) --no-print-directory all
+	cd $(BUILD) && ctest -C packaging -L packaging -j $(JOBS) --output-on-failure --no-tests=error
+
+test-aarch64:
+	@$(INSTALL) $(LIBRARY_PACKAGES) gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user
+	tests/packaging/aarch64.sh $(BUILD)-aarch64
+
+test-debootstrap: deb
+	@$(INSTALL) debootstrap git
+	tests/packaging/debootstrap.sh $(BUILD)-deb/ucache_*.deb
 
 soak:
 	@$(INSTALL) $(TEST_PACKAGES)

@@ -5,13 +5,17 @@ build=$1
 cd "$(dirname "$0")/.."
 
 echo "== clang-format"
-git ls-files -z '*.c' '*.h' | xargs -0 clang-format --dry-run -Werror
+git ls-files -z '*.c' '*.h' '*.cpp' '*.hpp' | xargs -0 clang-format --dry-run -Werror
 
 echo "== shellcheck"
 git ls-files -z '*.sh' .ci/run | xargs -0 shellcheck -x
 
-strict="-std=c11 -D_GNU_SOURCE -DUCACHE_WITH_CURL -I. -Isrc/cli -Iexamples/kv -Iexamples/pagerank -Werror -Wall -Wextra -Wpedantic -Wshadow -Wconversion
-        -Wstrict-prototypes -Wmissing-prototypes -Wformat=2 -Wundef -Wvla"
+echo "== includes point one way"
+scripts/check-includes.sh
+
+strict="-std=c11 -D_GNU_SOURCE -DUCACHE_WITH_CURL -I. -Isrc/cli -Iexamples/kv -Iexamples/pagerank
+        -Werror -Wall -Wextra -Wpedantic -Wshadow -Wconversion -Wstrict-prototypes -Wmissing-prototypes
+        -Wformat=2 -Wundef -Wvla"
 for compiler in gcc clang; do
     echo "== $compiler, strict, on each source file alone"
     # shellcheck disable=SC2086 # the flags are several words
@@ -24,7 +28,7 @@ for compiler in gcc clang; do
 done
 
 echo "== clang-tidy"
-git ls-files -z '*.c' ':!src/ucache.c' | xargs -0 -n 4 -P "$(nproc)" clang-tidy --quiet -p "$build" 2>"$build/tidy.log" || {
+git ls-files -z '*.c' '*.cpp' ':!src/ucache.c' | xargs -0 -n 4 -P "$(nproc)" clang-tidy --quiet -p "$build" 2>"$build/tidy.log" || {
     grep -v 'warnings\? generated' "$build/tidy.log" >&2
     exit 1
 }
