@@ -3,10 +3,27 @@
 
 enum { OVERREAD_BYTES = 256 }; /* how far SQLite may read past a corrupt page */
 
+static atomic_size_t lent_bytes; /* by all regions; a page counts once for each loan */
+
 int uc_sqlite_report(int code)
 {
     sqlite3_log(code, "ucache: %s", ucache_last_error());
     return code;
+}
+
+/* Half of the budget is never lent, so that a load always finds room without waiting. */
+static void *lend(ucache_region *region, uint64_t page)
+{
+    const size_t page_size = ucache_page_size(region);
+    ucache_guard guard;
+    const size_t bytes = atomic_fetch_add(&lent_bytes, page_size) + page_size;
+    if (bytes <= ucache_region_budget(region) / 2 && !ucache_pin(region, page, 1)) {
+        if (!ucache_latch(region, page, UCACHE_OPTIMISTIC, &guard))
+            return guard.data;
+        ucache_unpin(region, page, 1);
+    }
+    lent_bytes -= page_size;
+    return NULL;
 }
 
 /* A pin, not a latch, since the connection may write another part of the same page meanwhile. Without a page
@@ -16,26 +33,23 @@ int uc_sqlite_fetch(sqlite3_file *base, sqlite3_int64 offset, int bytes, void **
     uc_sqlite_file *const file = (uc_sqlite_file *)base;
     ucache_region *const region = file->database->region;
     const size_t page_size = ucache_page_size(region), start = (uint64_t)offset % page_size;
-    const uint64_t page = (uint64_t)offset / page_size;
-    *data = NULL;
-    if (offset + bytes > file->mmap_bytes || start + (size_t)bytes > page_size ||
-        !uc_sqlite_trusts_region(file) || (uint64_t)(offset + bytes + OVERREAD_BYTES) > ucache_size(region) ||
-        ucache_pin(region, page, 1))
-        return SQLITE_OK;
-    ucache_guard guard;
-    if (ucache_latch(region, page, UCACHE_OPTIMISTIC, &guard))
-        ucache_unpin(region, page, 1);
-    else
-        *data = (char *)guard.data + start;
+    const bool possible = offset + bytes <= file->mmap_bytes && start + (size_t)bytes <= page_size &&
+                          uc_sqlite_trusts_region(file) &&
+                          (uint64_t)(offset + bytes + OVERREAD_BYTES) <= ucache_size(region);
+    char *const page = possible ? lend(region, (uint64_t)offset / page_size) : NULL;
+    *data = page ? page + start : NULL;
     return SQLITE_OK;
 }
 
 int uc_sqlite_unfetch(sqlite3_file *base, sqlite3_int64 offset, void *data)
 {
+    if (!data)
+        return SQLITE_OK;
     ucache_region *const region = ((uc_sqlite_file *)base)->database->region;
-    if (data && ucache_unpin(region, (uint64_t)offset / ucache_page_size(region), 1))
-        return uc_sqlite_report(SQLITE_IOERR_MMAP);
-    return SQLITE_OK;
+    const size_t page_size = ucache_page_size(region);
+    lent_bytes -= page_size;
+    return ucache_unpin(region, (uint64_t)offset / page_size, 1) ? uc_sqlite_report(SQLITE_IOERR_MMAP)
+                                                                 : SQLITE_OK;
 }
 
 /* SQLite passes the answer, the pragma's name and its argument. */
