@@ -418,6 +418,44 @@ static void a_write_through_the_descriptor_shows_in_the_map(rig *t)
     end(fd);
 }
 
+typedef struct change_race {
+    int fd;
+    uint64_t counter;
+    atomic_bool over;
+} change_race;
+
+static ssize_t restamp(void *context)
+{
+    const change_race *const race = context;
+    char data[PAGE];
+    stamp(data, PAGE, 0, race->counter);
+    return pwrite(race->fd, data, PAGE, 0);
+}
+
+static void change_or_read(void *context, size_t index)
+{
+    change_race *const race = context;
+    char data[PAGE];
+    while (index && !race->over)
+        EXPECT(PAGE, ucache_pread(race->fd, data, PAGE, 0));
+    for (uint64_t counter = 2; !index && counter < 600; counter++) {
+        race->counter = counter;
+        EXPECT(PAGE, ucache_change_file(race->fd, 0, PAGE, restamp, race));
+        EXPECT(PAGE, ucache_pread(race->fd, data, PAGE, 0));
+        EXPECT(counter, stamp_of(data, PAGE, 0));
+    }
+    race->over = true;
+}
+
+static void readers_keep_no_page_stale_through_a_change(rig *t)
+{
+    change_race race = {.fd = begin(t, (ucache_mmap_config){0})};
+    char *const map = map_shared(race.fd, 1, PROT_READ);
+    run_threads(3, change_or_read, &race);
+    OK(ucache_munmap(map, PAGE));
+    end(race.fd);
+}
+
 typedef struct page_race {
     int fd;
     volatile uint64_t *map;
@@ -538,6 +576,7 @@ int main(int argc, char **argv)
         ONCE(a_late_write_does_not_undo_a_cut),
         ONCE(a_private_map_keeps_its_stores_through_eviction),
         ONCE(a_write_through_the_descriptor_shows_in_the_map),
+        ONCE(readers_keep_no_page_stale_through_a_change),
         ONCE(stores_and_writes_to_one_page_lose_nothing),
         ONCE(a_change_from_outside_shows_after_the_next_call),
         ONCE(a_sole_writer_refuses_a_change_from_outside),

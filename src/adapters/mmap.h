@@ -63,10 +63,11 @@ struct uc_mapped_file {
     ino_t inode;
     int path_fd; /* O_PATH, the only kind whose close leaves the process's fcntl locks alone */
     ucache_store reader, writer;
-    atomic_bool has_writer;       /* the writer is opened at first need */
-    atomic_bool mapped;           /* the shared view has a map, or there is a private view */
-    pthread_mutex_t change_mutex; /* one change at a time, so that file and cache see them in one order */
-    pthread_rwlock_t length_lock; /* keeps write-back away from a change that may cut the file */
+    atomic_bool has_writer;        /* the writer is opened at first need */
+    atomic_bool mapped;            /* the shared view has a map, or there is a private view */
+    pthread_mutex_t change_mutex;  /* one change at a time, so that file and cache see them in one order */
+    pthread_rwlock_t length_lock;  /* keeps write-back away from a change that may cut the file */
+    pthread_rwlock_t reading_lock; /* shared by each ucache_pread, which takes it under change_mutex */
 
     /* The file as this process last left it. Any other length or time is someone else's change. */
     pthread_mutex_t stamp_mutex;
@@ -151,6 +152,8 @@ UCACHE_ADAPTER int uc_mapped_file_allow_writes(uc_mapped_file *file);
 UCACHE_ADAPTER int uc_mapped_file_check(uc_mapped_file *file);
 /* Catches up with changes from outside. The caller holds change_mutex or the write lock. */
 UCACHE_ADAPTER int uc_mapped_file_refresh(uc_mapped_file *file);
+/* Under change_mutex. A reader's latch would keep a page from being dropped, and so leave it stale. */
+UCACHE_ADAPTER void uc_mapped_file_await_readers(uc_mapped_file *file);
 UCACHE_ADAPTER int uc_mapped_file_follow_size(uc_mapped_file *file);
 /* These go round every change that this process makes. A begin that fails needs no end. */
 UCACHE_ADAPTER int uc_mapped_file_begin_change(uc_mapped_file *file);

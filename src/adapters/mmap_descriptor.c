@@ -58,8 +58,12 @@ static ssize_t uc_read_file(uc_mapped_file *file, int fd, void *buffer, size_t b
         if ((result = ucache_read(file->shared.region, buffer, bytes, (uint64_t)position)) > 0)
             lseek(fd, result, SEEK_CUR);
     }
+    pthread_rwlock_rdlock(&file->reading_lock);
     pthread_mutex_unlock(&file->change_mutex);
-    return result || offset < 0 ? result : ucache_read(file->shared.region, buffer, bytes, (uint64_t)offset);
+    if (!result && offset >= 0)
+        result = ucache_read(file->shared.region, buffer, bytes, (uint64_t)offset);
+    pthread_rwlock_unlock(&file->reading_lock);
+    return result;
 }
 
 ssize_t ucache_pread(int fd, void *buffer, size_t bytes, off_t offset)
@@ -97,6 +101,7 @@ static uc_view_part uc_changed_part(uc_mapped_file *file, const uc_file_change *
 
 static ssize_t uc_make_change(uc_mapped_file *file, const uc_file_change *change)
 {
+    uc_mapped_file_await_readers(file);
     int error = uc_mapped_file_refresh(file);
     if (error || (error = uc_view_apply(uc_changed_part(file, change), ucache_sync)) ||
         (error = uc_mapped_file_begin_change(file)))

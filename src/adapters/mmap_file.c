@@ -71,6 +71,12 @@ int uc_mapped_file_follow_size(uc_mapped_file *file)
     return error;
 }
 
+void uc_mapped_file_await_readers(uc_mapped_file *file)
+{
+    pthread_rwlock_wrlock(&file->reading_lock);
+    pthread_rwlock_unlock(&file->reading_lock);
+}
+
 int uc_mapped_file_refresh(uc_mapped_file *file)
 {
     pthread_mutex_lock(&file->stamp_mutex);
@@ -79,7 +85,10 @@ int uc_mapped_file_refresh(uc_mapped_file *file)
     if (stale)
         file->changed_outside = false;
     pthread_mutex_unlock(&file->stamp_mutex);
-    if (!stale || (error = uc_mapped_file_follow_size(file)))
+    if (!stale)
+        return error;
+    uc_mapped_file_await_readers(file);
+    if ((error = uc_mapped_file_follow_size(file)))
         return error;
     error = uc_view_apply(uc_view_whole(&file->shared), ucache_invalidate);
     return error == -EBUSY ? 0 : error; /* the program's own stores win */
@@ -178,6 +187,7 @@ void uc_mapped_file_close(uc_mapped_file *file)
     pthread_mutex_destroy(&file->change_mutex);
     pthread_mutex_destroy(&file->stamp_mutex);
     pthread_rwlock_destroy(&file->length_lock);
+    pthread_rwlock_destroy(&file->reading_lock);
     free(file);
 }
 
@@ -212,6 +222,7 @@ int uc_mapped_file_open(int fd, uint64_t reach_bytes, unsigned placement, uc_map
     pthread_mutex_init(&made->change_mutex, NULL);
     pthread_mutex_init(&made->stamp_mutex, NULL);
     pthread_rwlock_init(&made->length_lock, NULL);
+    pthread_rwlock_init(&made->reading_lock, NULL);
     const int error = uc_mapped_file_start(made, fd, placement);
     if (error)
         uc_mapped_file_close(made);
