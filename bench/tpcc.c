@@ -16,11 +16,7 @@ enum { THREADS = 2, WAREHOUSES_PER_GIB = 20, RESIDENT_WARM_UP_STEPS = 20000 };
 
 #define GROWTH_BYTES_PER_SECOND (512 * MIB) /* more than two threads can write */
 
-/* What happened while the clock ran. */
 struct meter {
-    struct {
-        _Alignas(64) uint64_t transactions;
-    } threads[THREADS];
     double transactions;
     double pages_read;
     double pages_written;
@@ -28,7 +24,11 @@ struct meter {
 
 struct session {
     struct tpcc database;
-    struct meter *meter;
+    bool batches_when_timed;
+    struct meter meter;
+    struct {
+        _Alignas(64) uint64_t transactions;
+    } threads[THREADS];
 };
 
 static struct tpcc_scale scale_of(const struct trial *trial)
@@ -93,40 +93,42 @@ static uint64_t copy_database(struct tpcc_scale scale, const char *path)
 
 static void step(struct worker *worker)
 {
-    const struct session *session = worker->context;
+    struct session *session = (struct session *)worker->context;
     tpcc_run_one(&session->database, worker->index, THREADS, &worker->random);
-    session->meter->threads[worker->index].transactions++;
+    session->threads[worker->index].transactions++;
 }
 
-/* Called as the clock starts and as it stops, which leaves the differences. */
-static void read_meter(const void *context)
+/* Called as the clock starts and as it stops, which leaves the differences in the meter. */
+static void settle(const void *context)
 {
     enum { SECTORS_PER_PAGE = PAGE_BYTES / 512 };
-    struct meter *meter = ((const struct session *)context)->meter;
+    struct session *session = (struct session *)context;
+    struct meter *meter = &session->meter;
     struct rusage usage;
     getrusage(RUSAGE_SELF, &usage);
     meter->pages_read = (double)usage.ru_inblock / SECTORS_PER_PAGE - meter->pages_read;
     meter->pages_written = (double)usage.ru_oublock / SECTORS_PER_PAGE - meter->pages_written;
     meter->transactions = -meter->transactions;
     for (size_t i = 0; i < THREADS; i++)
-        meter->transactions += (double)meter->threads[i].transactions;
+        meter->transactions += (double)session->threads[i].transactions;
+    session->database.batches = session->batches_when_timed;
 }
 
+/* Until the pages that were in memory at the start have left it, evictions write too little. Two transactions
+ * for each page see to that. They batch, which touches the same pages in less time. */
 static void measure(const struct trial *trial, const struct tree_calls *calls, ucache_region *region,
                     uint64_t file_bytes)
 {
-    struct meter meter = {0};
-    struct session session = {
-        {.scale = scale_of(trial), .calls = calls, .batches = trial->contender->detail != NULL}, &meter};
+    const bool out_of_memory = trial->workload->out_of_memory;
+    struct session session = {.database = {.scale = scale_of(trial), .calls = calls, .batches = out_of_memory},
+                              .batches_when_timed = trial->contender->detail != NULL};
     trial_require_ucache(calls->open(region, &session.database.tree));
-    const uint64_t warm_up_steps = trial->workload->out_of_memory
-                                       ? data_visits_to_fill(trial) / 2
-                                       : RESIDENT_WARM_UP_STEPS / trial->options->scale_divisor;
+    const uint64_t warm_up_steps = out_of_memory ? 2 * data_visits_to_fill(trial) : RESIDENT_WARM_UP_STEPS;
     timing_measure(trial, &(struct loop){.context = &session,
                                          .step = step,
                                          .units_per_step = 1,
                                          .warm_up_steps = warm_up_steps,
-                                         .settle = read_meter,
+                                         .settle = settle,
                                          .latencies = true});
     const struct tpcc_verdict verdict = tpcc_check(&session.database);
     if (verdict.broken)
@@ -135,7 +137,8 @@ static void measure(const struct trial *trial, const struct tree_calls *calls, u
     snprintf(trial->result->note, sizeof trial->result->note,
              "%" PRIu32 " warehouses in %s; %.2f pages read and %.2f written a transaction",
              session.database.scale.warehouses, size_format(file_bytes).text,
-             meter.pages_read / meter.transactions, meter.pages_written / meter.transactions);
+             session.meter.pages_read / session.meter.transactions,
+             session.meter.pages_written / session.meter.transactions);
 }
 
 /* Memory starts full, so that evictions are under way from the first transaction. */
