@@ -38,8 +38,10 @@ static _Noreturn void become_fio(const struct trial *trial, int file, int output
     char jobs[32];
     char seed[48];
     char block[48];
-    snprintf(block, sizeof block, "--bs=%zu",
-             data_page_bytes(trial)); /* unless a later option says otherwise */
+    /* A buffer is as large as the largest block size. An unused one for writes, and an offset, put the start of
+     * a lone buffer well inside the allocation, where it gets a huge page as a pool's frames do. */
+    const bool large_pages = data_page_bytes(trial) > PAGE_BYTES;
+    snprintf(block, sizeof block, "--bs=%zu%s", data_page_bytes(trial), large_pages ? ",4m" : "");
     snprintf(runtime, sizeof runtime, "--runtime=%.0fms", trial->options->seconds * 1e3);
     snprintf(jobs, sizeof jobs, "--numjobs=%u", trial->workload->threads);
     snprintf(seed, sizeof seed, "--randseed=%u", (unsigned)trial->seed);
@@ -61,6 +63,8 @@ static _Noreturn void become_fio(const struct trial *trial, int file, int output
     size_t count = 0;
     while (arguments[count])
         count++;
+    if (large_pages)
+        arguments[count++] = "--iomem_align=2m";
     for (const char *const *option = trial->contender->fio_options; *option; option++)
         arguments[count++] = *option;
     while (*more_options)

@@ -138,7 +138,7 @@ struct run {
     bool clocked;
 };
 
-static uint64_t timed_misses, others_writing_ns;
+static uint64_t timed_misses, others_ns;
 
 static void visit(const struct run *run, uint64_t page)
 {
@@ -208,7 +208,8 @@ static double measure(const struct trial *trial, bool clocked)
                                          .warm_up_steps = warm_up_visits / work->pages_per_step + 1,
                                          .settle = note_warmed_up,
                                          .least_steps = data_visits_to_fill(trial) / 4 / work->pages_per_step});
-    others_writing_ns = others.ns[WRITING]; /* before closing writes the rest */
+    /* Before closing writes the rest. Their bookkeeping cannot be told from their sleep. */
+    others_ns = others.ns[CHOOSING] + others.ns[WRITING] + others.ns[PAGE_TABLES];
     source_close(&run.source);
     struct figure *const rate = &trial->result->figures[--trial->result->figure_count];
     const double us = 1e6 / rate->measures[MEASURE_VALUE];
@@ -223,13 +224,13 @@ static void run_parts(const struct trial *trial)
         trial_add_figure(part_names[part], (double)own.ns[part] / 1e3 / (double)timed_misses);
     trial_add_figure("measured", total_us);
     trial_add_figure("without clocks", unclocked_us);
-    trial_add_figure("other threads writing", (double)others_writing_ns / 1e3 / (double)timed_misses);
+    trial_add_figure("on other threads", (double)others_ns / 1e3 / (double)timed_misses);
 }
 
 /* One trial, since the medians of several would not add up. */
 #define PARTS_OF(suffix, text, prepare_file, ...)                                                              \
     {                                                                                                          \
-        .name = "parts-" suffix, .summary = "where the time goes: " text, .unit = "us", .threads = 1,        \
+        .name = "parts-" suffix, .summary = "where the time goes: " text, .unit = "us", .threads = 1,          \
         .slow = true, .detail = &(const struct work){__VA_ARGS__}, .prepare = (prepare_file),                  \
         .run = run_parts, .contenders = (const struct contender[]){POOL, AREA, {0}},                           \
         .comparisons = (const struct comparison[])                                                             \

@@ -16,9 +16,8 @@ END
 # The published method of each family.
 options_of() {
     case $1 in
-    hit) echo --repetitions 5 --seconds 0.4 ;;
-    miss) echo --repetitions 5 --seconds 0.4 ;;
-    parts) echo --seconds 2 ;;
+    hit | miss) echo --repetitions 5 --seconds 0.4 ;;
+    parts) echo --seconds 1.5 ;;
     remote) echo --file 1G --seconds 0.6 ;;
     *) echo --seconds 0.6 ;;
     esac
