@@ -10,7 +10,7 @@ file(GLOB bench_sources CONFIGURE_DEPENDS *.c tpcc/*.c)
 add_executable(ucache-bench ${bench_sources})
 target_compile_definitions(ucache-bench PRIVATE
   BENCH_COMMAND="$<TARGET_FILE:ucache_command>" BENCH_SQLITE_EXTENSION="${PROJECT_BINARY_DIR}/ucache_sqlite.so")
-add_dependencies(ucache-bench ucache_command)
+add_dependencies(ucache-bench ucache_command ucache_sqlite)
 target_include_directories(ucache-bench SYSTEM PRIVATE ${LMDB_INCLUDE_DIR})
 target_link_libraries(ucache-bench PRIVATE ucache kvtree pagerank cli_support ${LMDB_LIBRARY} SQLite::SQLite3 m)
 if(UCACHE_SANITIZE)

@@ -111,7 +111,7 @@ void data_fill_checksummed(const char *path, uint64_t bytes)
 /* Enough that a page is long gone before its next turn, and no more: scattered pages are slow to write. */
 static uint64_t scattered_pages(const struct trial *trial)
 {
-    return 4 * trial->options->memory_bytes / PAGE_BYTES;
+    return 4 * trial->options->memory_bytes / PAGE_BYTES / trial->options->scale_divisor;
 }
 
 /* One page from each equal stretch of the file. A constant step would crowd a few sets of the CPU's caches. */

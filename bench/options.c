@@ -31,7 +31,7 @@ static const char usage[] =
     "  -f, --file SIZE       the file that does not fit: at least 4 x memory (default 2G)\n"
     "      --resident SIZE   the data of the hit workloads (default 1G)\n"
     "      --sparse SIZE     the smaller file of the scale workloads (default 1T)\n"
-    "      --scale-down N    divide warm-ups and fixed tasks by N, for a dry run (default 1)\n"
+    "      --scale-down N    for a dry run, divide warm-ups, fixed tasks and TPC-C's rows by N (default 1)\n"
     "      --cgroup DIR      make the peers' memory cgroup under DIR (default: our own group)\n"
     "      --overwrite       nvme: time writes, not reads. DESTROYS the first --file bytes of DEVICE\n"
     "      --csv             print CSV\n"

@@ -117,7 +117,8 @@ void source_check_list(const struct source *source, const uint64_t *pages, size_
 uint64_t source_fill(const struct trial *trial, const struct source *source)
 {
     const uint32_t threads = trial->workload->threads;
-    const uint64_t visits = data_visits_to_fill(trial), first = data_visits_in_round(trial) - visits;
+    const uint64_t visits = data_visits_to_fill(trial) / trial->options->scale_divisor;
+    const uint64_t first = data_visits_in_round(trial) - visits;
     uint64_t pages[SOURCE_LIST_PAGES];
     size_t count = 0;
     for (uint64_t i = 0; i < visits * threads; i++) {
