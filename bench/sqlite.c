@@ -61,7 +61,7 @@ static sqlite3_stmt *compile(sqlite3 *db, const char *sql)
 static uint64_t data_bytes(const struct trial *trial)
 {
     return trial->workload->out_of_memory ? 10 * trial->options->memory_bytes
-                                          : trial->options->resident_bytes / 4;
+                                          : trial->options->resident_bytes / 8;
 }
 
 static uint64_t rows_in(uint64_t bytes)

@@ -1,7 +1,7 @@
 /* The same SQL gives the same content as stock SQLite, in every page size and journal mode. */
 #include "sql_rig.h"
 
-enum { STEPS = 20, KEYS = 200, MOST_PADDING = 1500 };
+enum { CONNECTIONS = 3, STEPS = 20, KEYS = 200, MOST_PADDING = 1500 };
 
 #define SCHEMA "CREATE TABLE t(id INTEGER PRIMARY KEY, v, padding); CREATE INDEX by_v ON t(v)"
 #define CONTENT "SELECT * FROM t; SELECT id FROM t ORDER BY v, id; PRAGMA integrity_check"
@@ -53,24 +53,24 @@ static void play(rig *t, int page_size, const char *mode)
     const ucache_policy *const policy = ucache_policy_at((size_t)below(t, 8));
     snprintf(parameters, sizeof parameters, "&budget=%s&cache_page_size=%dK&policy=%s",
              below(t, 2) ? "256K" : "4M", 4 << 2 * below(t, 3), policy->name);
-    sqlite3 *const all[] = {sql_open(t, parameters), sql_open(t, ""), sql_open(t, NULL)};
+    sqlite3 *const all[CONNECTIONS] = {sql_open(t, parameters), sql_open(t, ""), sql_open(t, NULL)};
     sqlite3 *model;
     OK(sqlite3_open(":memory:", &model));
     SQL(model, SCHEMA);
     SQL(all[0], "PRAGMA page_size = %d; PRAGMA auto_vacuum = %d;" SCHEMA, page_size, below(t, 3));
     SQL(all[1], "PRAGMA mmap_size = 100000000");
-    for (size_t i = 0; i < COUNT_OF(all); i++)
+    for (size_t i = 0; i < CONNECTIONS; i++)
         SQL(all[i], "PRAGMA journal_mode = %s; PRAGMA wal_autocheckpoint = 30", mode);
     for (int step = 0; step < STEPS; step++) {
         char *const sql = random_transaction(t, strcmp(mode, "OFF") != 0);
         SQL(model, "%s", sql);
-        SQL(all[below(t, 3)], "%s", sql);
+        SQL(all[below(t, CONNECTIONS)], "%s", sql);
         sqlite3_free(sql);
         if (!below(t, 3))
             EXPECT(sql_digest(model, CONTENT), sql_digest(all[below(t, 2)], CONTENT));
     }
     EXPECT(page_size, sql_number(all[2], "PRAGMA page_size"));
-    for (size_t i = 0; i < COUNT_OF(all); i++) {
+    for (size_t i = 0; i < CONNECTIONS; i++) {
         EXPECT(sql_digest(model, CONTENT), sql_digest(all[i], CONTENT));
         sql_close(all[i]);
     }

@@ -176,15 +176,23 @@ void uc_sqlite_note_wal_locks(uc_sqlite_file *file, int first, int count, bool h
     pthread_mutex_unlock(&database->mutex);
 }
 
-/* Part of a page is not worth a load. Discarding it waits for one that may have read the old bytes. */
 static bool copy_to_region(ucache_region *region, const void *data, size_t bytes, uint64_t offset)
 {
     const size_t page_size = ucache_page_size(region);
     const uint64_t first = offset / page_size, count = (offset + bytes - 1) / page_size + 1 - first;
-    if (bytes == count * page_size || (count == 1 && ucache_is_cached(region, first)))
+    if (offset + bytes > ucache_size(region) && ucache_resize(region, offset + bytes))
+        return false;
+    ucache_guard guard;
+    if (count == 1 && ucache_is_cached(region, first) &&
+        !ucache_latch(region, first, UCACHE_EXCLUSIVE, &guard)) {
+        memcpy((char *)guard.data + offset % page_size, data, bytes);
+        ucache_unlatch_unchanged(&guard); /* it equals the file again */
+        return true;
+    }
+    if (bytes == count * page_size)
         return ucache_write(region, data, bytes, offset) == (ssize_t)bytes;
-    return (offset + bytes <= ucache_size(region) || !ucache_resize(region, offset + bytes)) &&
-           !ucache_discard(region, first, count);
+    /* Part of a page is not worth a load. Discarding it waits for one that may have read the old bytes. */
+    return !ucache_discard(region, first, count);
 }
 
 /* Takes the mutex, and returns whether the region is to follow the change. */
