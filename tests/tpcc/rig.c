@@ -30,6 +30,8 @@ void *trial_allocate(size_t bytes)
     return memory;
 }
 
+enum placement { IN_POOL, IN_AREA, ON_MMAP };
+
 static void open_tree(struct rig *rig, enum placement placement)
 {
     rig->cache = NULL;
@@ -54,10 +56,10 @@ static void close_tree(struct rig *rig)
         mapped_close(rig->region);
 }
 
-void rig_reopen(struct rig *rig, enum placement placement)
+void rig_reopen_in_pool(struct rig *rig)
 {
     close_tree(rig);
-    open_tree(rig, placement);
+    open_tree(rig, IN_POOL);
 }
 
 /* The file has no name, so that it vanishes however the test ends. */

@@ -11,8 +11,6 @@
 
 enum { WAREHOUSES = 3 };
 
-enum placement { IN_POOL, IN_AREA, ON_MMAP };
-
 struct rig {
     struct tpcc database;
     ucache *cache;
@@ -27,7 +25,7 @@ int rig_set_up_area(void **state);
 int rig_set_up_mmap(void **state);
 int rig_tear_down(void **state);
 
-void rig_reopen(struct rig *rig, enum placement placement);
+void rig_reopen_in_pool(struct rig *rig);
 uint64_t rig_digest(const struct rig *rig); /* of every key and value */
 
 #endif

@@ -1,5 +1,6 @@
 /* What each transaction does, the mix on several threads, and that the check sees each kind of fault. */
 #include "draw.h"
+#include "mapped.h"
 #include "rig.h"
 
 #include <pthread.h>
@@ -78,7 +79,7 @@ static void the_mix_on_three_threads_stays_consistent(void **state)
     assert_in_range(remote.lines, 90 - 30, 90 + 30);
 
     const uint64_t digest = rig_digest(rig);
-    rig_reopen(rig, IN_POOL);
+    rig_reopen_in_pool(rig);
     btree_summary summary;
     assert_int_equal(btree_check(rig->database.tree, &summary), 0);
     assert_int_equal(rig_digest(rig), digest);
@@ -225,6 +226,21 @@ static void the_check_names_each_planted_fault(void **state)
     assert_consistent(database);
 }
 
+static void a_writer_on_mmap_fails_the_guards_taken_before_it(void **state)
+{
+    ucache_region *region = ((struct rig *)*state)->region;
+    ucache_guard reader, writer;
+    assert_int_equal(mapped_latch(region, 1, UCACHE_OPTIMISTIC, &reader), 0);
+    assert_true(mapped_validate(&reader));
+    assert_int_equal(mapped_latch(region, 1, UCACHE_EXCLUSIVE, &writer), 0);
+    for (int released = 0; released <= 1; released++) {
+        assert_false(mapped_validate(&reader));
+        assert_int_equal(mapped_upgrade(&reader), -EAGAIN);
+        mapped_unlatch(&writer);
+    }
+    assert_int_equal(mapped_latch(region, UINT32_MAX, UCACHE_OPTIMISTIC, &reader), -ERANGE);
+}
+
 /* With no constant added, each of the low ten bits is set three times in four. */
 static void skewed_numbers_favour_set_bits(void **state)
 {
@@ -254,6 +270,7 @@ int main(void)
         ON(area, a_payment_by_name_goes_to_the_middle_namesake),
         ON(area, stock_level_counts_each_low_item_of_the_last_twenty_orders_once),
         ON(mmap, the_check_names_each_planted_fault),
+        ON(mmap, a_writer_on_mmap_fails_the_guards_taken_before_it),
         cmocka_unit_test(skewed_numbers_favour_set_bits),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
