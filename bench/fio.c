@@ -112,6 +112,8 @@ struct fio_report fio_run(const struct trial *trial, int file, const char *const
     waitpid(child, &status, 0);
     if (WIFEXITED(status) && WEXITSTATUS(status) == EXIT_NOT_FOUND)
         trial_skip("fio is not installed");
+    if (status != 0 && strstr(output, "io_queue_init"))
+        trial_skip("Linux AIO is denied here, or fs.aio-max-nr is used up");
     const unsigned shift = writes ? WRITE_FIELDS_SHIFT : 0;
     const char *line = strstr(output, "3;fio-");
     if (status != 0 || !line || field_of(line, FIELD_ERROR) != 0 || field_of(line, shift + FIELD_IOPS) <= 0)

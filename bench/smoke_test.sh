@@ -61,7 +61,7 @@ reports_every_workload() {
         { seen[$1 "," $2] }
         $14 == "skipped" {
             print "skipped: " $0
-            if ($2 ~ /^(pool|area)/ || $15 !~ /cgroup|io_uring|advice|direct I/ && (ci || $15 !~ /not installed/))
+            if ($2 ~ /^(pool|area)/ || $15 !~ /cgroup|io_uring|AIO|advice|direct I/ && (ci || $15 !~ /not installed/))
                 complain("no reason to skip: " $0)
             next
         }
