@@ -117,6 +117,20 @@ static void closing_keeps_the_locks_of_other_connections(rig *t)
     peer_kill(&other);
 }
 
+static void no_descriptor_is_closed_while_a_connection_could_be_locking(rig *t)
+{
+    const size_t before = open_descriptors();
+    const char *const ways[] = {"", "&immutable=1"};
+    for (size_t i = 0; i < COUNT_OF(ways); i++) {
+        sqlite3 *const staying = sql_open(t, ways[i]), *const going = sql_open(t, ways[!i]);
+        const size_t descriptors = open_descriptors();
+        sql_close(going);
+        EXPECT(descriptors - 1, open_descriptors()); /* the unix VFS's, which it closes under its own mutex */
+        sql_close(staying);
+        EXPECT(before, open_descriptors());
+    }
+}
+
 #ifndef UCACHE_THREAD_SANITIZER
 static void a_forked_child_gets_a_cache_of_its_own(rig *t)
 {
@@ -138,6 +152,7 @@ int main(int argc, char **argv)
         EACH_PLACEMENT(read_only_and_immutable_databases_are_cached),
         ONCE(a_tier_is_warm_at_the_next_opening_and_never_stale),
         ONCE(closing_keeps_the_locks_of_other_connections),
+        ONCE(no_descriptor_is_closed_while_a_connection_could_be_locking),
 #ifndef UCACHE_THREAD_SANITIZER /* which forbids new threads after such a fork */
         ONCE(a_forked_child_gets_a_cache_of_its_own),
 #endif

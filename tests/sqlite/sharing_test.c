@@ -91,6 +91,44 @@ static void leaving_wal_mode_does_not_hide_a_checkpoint(rig *t)
     sql_close(db);
 }
 
+/* From the first write on, SQLite takes no lock of the WAL's, so nothing marks the next transaction. */
+static void turning_exclusive_does_not_hide_a_checkpoint(rig *t)
+{
+    const peer other = peer_start(t, NULL);
+    sqlite3 *const db = open_warm(t, "WAL", 4096);
+    SQL(db, "CREATE TABLE u(a)");
+    OK(peer_ask(&other, BUMP));
+    SQL(db, "PRAGMA locking_mode = EXCLUSIVE; BEGIN; SELECT * FROM u");
+    OK(peer_ask(&other, "PRAGMA wal_checkpoint"));
+    peer_kill(&other);
+    EXPECT(1, sql_number(db, "INSERT INTO u VALUES (1); ROLLBACK;" COMMON_V));
+    const int64_t read_bytes = sql_stat(db, "read_bytes");
+    EXPECT(3, sql_number(db, BUMP "; PRAGMA wal_checkpoint;" BUMP "; PRAGMA wal_checkpoint;" COMMON_V));
+    EXPECT(read_bytes, sql_stat(db, "read_bytes"));
+    sql_close(db);
+}
+
+/* The refused connection has cached the first page, keeps its shared lock, and will never map an index. */
+static void waiting_to_be_exclusive_does_not_hide_a_checkpoint(rig *t)
+{
+    const peer other = peer_start(t, NULL);
+    sql_close(open_warm(t, "WAL", 4096));
+    sqlite3 *holder, *db;
+    sqlite3_file *held;
+    OK(sqlite3_open(t->path, &holder));
+    OK(sqlite3_file_control(holder, "main", SQLITE_FCNTL_FILE_POINTER, &held));
+    OK(held->pMethods->xLock(held, SQLITE_LOCK_SHARED));
+    char uri[PATH_MAX + 64];
+    snprintf(uri, sizeof uri, "file:%s?vfs=ucache&cache_page_size=64K", t->path);
+    OK(sqlite3_open(uri, &db));
+    EXPECT(-SQLITE_BUSY, sql_number(db, "PRAGMA locking_mode = EXCLUSIVE;" COMMON_V));
+    sql_close(holder);
+    OK(peer_ask(&other, BUMP "; PRAGMA wal_checkpoint(TRUNCATE)"));
+    peer_kill(&other);
+    EXPECT(1, sql_number(db, COMMON_V));
+    sql_close(db);
+}
+
 /* The lent page cannot be dropped, and holds other pages of SQLite's that the checkpoint changes. */
 static void a_lent_page_does_not_keep_its_neighbours_stale(rig *t)
 {
@@ -216,6 +254,8 @@ int main(int argc, char **argv)
         ONCE(our_own_checkpoint_does_not_hide_one_before_it),
         ONCE(a_wal_that_came_and_went_is_seen),
         ONCE(leaving_wal_mode_does_not_hide_a_checkpoint),
+        ONCE(turning_exclusive_does_not_hide_a_checkpoint),
+        ONCE(waiting_to_be_exclusive_does_not_hide_a_checkpoint),
         EACH_PLACEMENT(a_lent_page_does_not_keep_its_neighbours_stale),
         ONCE(what_others_roll_back_is_never_loaded),
         ONCE(what_we_could_not_roll_back_is_forgotten),

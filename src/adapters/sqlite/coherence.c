@@ -12,7 +12,9 @@
  *     and the WAL's salt, before its first use of a page and after SQLite has fixed its snapshot.
  *  6. While we hold the checkpoint lock, every move of those two is ours. While we hold the write lock, so is
  *     a new salt, and nothing was left to copy under the old one.
- *  7. Once all have left a WAL database, its index can come and go unseen, so the region is forgotten. */
+ *  7. Once all have left a WAL database, its index can come and go unseen, so the region is forgotten.
+ *  8. Under an exclusive lock on the file, SQLite may use a WAL with no other lock or with no index, or leave
+ *     WAL mode. So a connection that gets that lock leaves and enters again, and from then on all is ours. */
 #include "adapter.h"
 
 #include <errno.h>
@@ -64,7 +66,7 @@ static void compare_progress(const uc_sqlite_file *file)
     const uc_sqlite_progress now = read_progress(file->wal_index);
     uc_sqlite_progress seen = database->progress;
     database->progress = now;
-    if (database->checkpointing)
+    if (database->checkpointing || (seen.known && file->lock == SQLITE_LOCK_EXCLUSIVE))
         return;
     if (database->writing_wal && seen.salt != now.salt) {
         seen.salt = now.salt;

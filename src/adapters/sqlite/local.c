@@ -90,9 +90,12 @@ static int local_lock(sqlite3_file *base, int lock)
 {
     uc_sqlite_file *const file = file_of(base);
     const int result = file->stock->pMethods->xLock(file->stock, lock);
-    if (result == SQLITE_OK && lock > file->lock)
-        file->lock = lock;
-    return result;
+    if (result != SQLITE_OK || lock <= file->lock)
+        return result;
+    if (lock == SQLITE_LOCK_EXCLUSIVE) /* rule 8 of coherence.c */
+        uc_sqlite_before_unlock(file, SQLITE_LOCK_NONE);
+    file->lock = lock;
+    return SQLITE_OK;
 }
 
 static int local_unlock(sqlite3_file *base, int lock)
@@ -161,12 +164,10 @@ static void local_barrier(sqlite3_file *base)
     stock_of(base)->pMethods->xShmBarrier(stock_of(base));
 }
 
-/* This is the last chance to learn of a checkpoint, and the connection may go on with a rollback journal. */
 static int local_unmap_index(sqlite3_file *base, int delete_it)
 {
     uc_sqlite_file *const file = file_of(base);
-    uc_sqlite_check(file);
-    file->in_wal = file->checked = false;
+    file->in_wal = false;
     file->wal_index = NULL;
     return file->stock->pMethods->xShmUnmap(file->stock, delete_it);
 }

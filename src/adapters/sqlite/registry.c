@@ -43,10 +43,8 @@ static void release_cache(void)
         uc_sqlite_report(SQLITE_WARNING);
 }
 
-static void release_database(uc_sqlite_database *database)
+static void remove_database(uc_sqlite_database *database)
 {
-    if (--database->connections)
-        return;
     uc_sqlite_database **link = &registry.databases;
     while (*link && *link != database)
         link = &(*link)->next;
@@ -70,6 +68,20 @@ static uc_sqlite_database *find_database(const ucache_store_identity *identity, 
             database->settings.immutable != immutable))
         database = database->next;
     return database;
+}
+
+/* While its twin, immutable or not, has connections, closing a database's descriptor could drop a lock that one
+ * of them is just taking. So the two go together. */
+static void release_database(uc_sqlite_database *database)
+{
+    if (--database->connections)
+        return;
+    uc_sqlite_database *const twin = find_database(&database->identity, !database->settings.immutable);
+    const bool twin_in_use = twin && twin->connections;
+    if (twin && !twin_in_use)
+        remove_database(twin);
+    if (!twin_in_use || !database->region)
+        remove_database(database);
 }
 
 /* A page of the cache should hold one of SQLite's. At a URL the round trip costs more than the bytes. */
