@@ -24,7 +24,7 @@ static inline bool draw_chance(uint64_t *random, uint32_t percent)
 static inline uint32_t draw_skewed(uint64_t *random, uint32_t a, uint32_t c, uint32_t least, uint32_t most)
 {
     const uint32_t bits = draw(random, 0, a);
-    return ((bits | draw(random, least, most)) + c) % (most - least + 1) + least;
+    return (uint32_t)(((bits | draw(random, least, most)) + c) % (most - least + UINT64_C(1))) + least;
 }
 
 /* Clause 4.3.2.3: a syllable for each of three digits. */

@@ -71,6 +71,12 @@ static inline void mapped_unlatch(ucache_guard *guard)
     *guard = (ucache_guard){0};
 }
 
+/* The kernel tracks dirty pages by itself. */
+static inline void mapped_unlatch_unchanged(ucache_guard *guard)
+{
+    mapped_unlatch(guard);
+}
+
 /* The tree pins only against evictions that fail its validations, which the kernel's never do. */
 static inline int mapped_refuse_pin(ucache_region *region, uint64_t first, uint64_t count)
 {

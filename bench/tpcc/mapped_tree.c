@@ -12,7 +12,7 @@
 #define ucache_read mapped_read
 #define ucache_resize mapped_resize
 #define ucache_sync mapped_sync
-#define ucache_unlatch_unchanged mapped_unlatch
+#define ucache_unlatch_unchanged mapped_unlatch_unchanged
 #define ucache_pin mapped_refuse_pin
 #define ucache_unpin mapped_refuse_pin
 #define ucache_size(region) (mapped_of(region)->bytes)

@@ -130,7 +130,8 @@ int btree_scan_range(btree *tree, const btree_range *range, btree_visitor *visit
     int error = take_bound(range->first, range->first_bytes, &state.first);
     if (error || (error = take_bound(range->end, range->end_bytes, &state.end)))
         return error;
-    if (!(state.copy = malloc(tree->node_bytes)))
+    void *copy = state.copy = malloc(tree->node_bytes);
+    if (!copy)
         return ucache_set_error(-ENOMEM, "no memory for a scan");
     move_to(&state, state.descending ? state.end : state.first);
     for (;; state.leaves_done++) {
@@ -142,7 +143,7 @@ int btree_scan_range(btree *tree, const btree_range *range, btree_visitor *visit
             break;
         move_to(&state, tree_key_slice(&state.limit));
     }
-    free(state.copy);
+    free(copy);
     return error;
 }
 
