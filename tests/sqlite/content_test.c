@@ -128,8 +128,10 @@ static void a_backup_restores_what_it_saved(rig *t)
     sqlite3 *const db = sql_open(t, "&budget=4M");
     sql_fill(db, 300);
     snprintf(t->path, sizeof t->path, "%s/backup", t->directory);
-    sqlite3 *const saved = sql_open(t, "");
+    sqlite3 *saved = sql_open(t, "");
     copy(saved, db);
+    sql_close(saved);
+    saved = sql_open(t, "");
     SQL(db, BUMP "; INSERT INTO t SELECT id + 300, v, padding FROM t");
     copy(db, saved);
     EXPECT(0, sql_number(db, COMMON_V));

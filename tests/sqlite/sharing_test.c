@@ -186,6 +186,37 @@ static void what_others_roll_back_is_never_loaded(rig *t)
     sql_close(reader);
 }
 
+static task checkpointer;
+
+static int64_t run_checkpoint(ucache_region *region, uint64_t page)
+{
+    (void)region, (void)page;
+    return sql_try(reader, "PRAGMA wal_checkpoint");
+}
+
+static ssize_t read_before_a_checkpoint(void *context, void *buffer, size_t bytes, uint64_t offset)
+{
+    sql_database(reader)->source.file.read = real_read;
+    const ssize_t result = real_read(context, buffer, bytes, offset);
+    task_start(&checkpointer, run_checkpoint, NULL, 0);
+    task_await_sleep(&checkpointer);
+    return result;
+}
+
+static void a_write_to_part_of_a_page_outlasts_its_load(rig *t)
+{
+    reader = open_warm(t, "WAL", 1024);
+    uc_sqlite_database *const database = sql_database(reader);
+    SQL(reader, BUMP);
+    OK(ucache_discard(database->region, 10, 1));
+    real_read = database->source.file.read;
+    database->source.file.read = read_before_a_checkpoint;
+    OK(ucache_ensure_cached(database->region, 10, 1));
+    OK(task_join(&checkpointer));
+    EXPECT(1, sql_number(reader, COMMON_V));
+    sql_close(reader);
+}
+
 /* The rollback cannot read its journal, so no write of ours fails, and the hot journal is left to another. */
 static void what_we_could_not_roll_back_is_forgotten(rig *t)
 {
@@ -258,6 +289,7 @@ int main(int argc, char **argv)
         ONCE(waiting_to_be_exclusive_does_not_hide_a_checkpoint),
         EACH_PLACEMENT(a_lent_page_does_not_keep_its_neighbours_stale),
         ONCE(what_others_roll_back_is_never_loaded),
+        ONCE(a_write_to_part_of_a_page_outlasts_its_load),
         ONCE(what_we_could_not_roll_back_is_forgotten),
         ONCE(our_own_changes_stay_cached),
         EACH_PLACEMENT(threads_lose_no_update),
