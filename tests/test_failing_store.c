@@ -190,6 +190,57 @@ static void a_failed_background_write_is_logged_and_stays_dirty(rig *t)
     EXPECT(2, page_read(t->region, 1));
 }
 
+static int fail_with_a_cause(faulty_store *self, store_call call)
+{
+    (void)self;
+    return call == CALL_READ ? ucache_set_error(-EIO, "the cable is out") : 0;
+}
+
+static void count_logged_causes(void *context, ucache_log_level level, const char *message)
+{
+    *(atomic_int *)context += level == UCACHE_LOG_ERROR && strstr(message, "the cable is out");
+}
+
+static void a_failed_nowait_load_logs_the_message_of_the_store(rig *t)
+{
+    static atomic_int logged;
+    logged = 0;
+    file_write_stamped(t->path, 4, PAGE, 1);
+    OK(ucache_create(&(ucache_config){.budget = MIB, .log = count_logged_causes, .log_context = &logged},
+                     &t->cache));
+    const ucache_store table = faulty_open(t, &store);
+    store.decide = fail_with_a_cause;
+    OK(ucache_map_store(t->cache, &table, &(ucache_region_config){.flags = t->placement}, &t->region));
+    ucache_guard guard;
+    EXPECT(-EAGAIN, ucache_latch(t->region, 1, UCACHE_SHARED | UCACHE_NOWAIT, &guard));
+    OK(ucache_check(t->cache));
+    EXPECT(1, logged);
+    EXPECT(-EIO, ucache_latch(t->region, 1, UCACHE_SHARED | UCACHE_NOWAIT, &guard));
+}
+
+static void a_miss_waits_for_pages_in_transit_and_spares_a_smallest_share(rig *t)
+{
+    rig_open_faulty(t, &store, 16, 16);
+    const ucache_region_config config = {.size = 8 * PAGE, .min_share_bytes = 8 * PAGE, .flags = t->placement};
+    ucache_region *keeper;
+    OK(ucache_map_scratch(t->cache, t->directory, &config, &keeper));
+    OK(ucache_ensure_cached(keeper, 0, 8));
+    OK(ucache_set_policy(t->region,
+                         &(ucache_policy){.choose_prefetch_pages = ucache_prefetcher_named("none")}));
+    for (uint64_t page = 0; page < 8; page++)
+        OK(page_write(t->region, page, 2));
+    store.hold[CALL_WRITE] = true;
+    OK(ucache_writeback(t->region, 0, 8));
+    AWAIT(store.held);
+    task reader;
+    task_start(&reader, page_read, t->region, 12);
+    task_await_sleep(&reader);
+    store.hold[CALL_WRITE] = false;
+    EXPECT(1, task_join(&reader));
+    for (uint64_t page = 0; page < 8; page++)
+        CHECK(ucache_is_cached(keeper, page));
+}
+
 static void a_full_disk_loses_nothing_keeps_old_data_readable_and_does_not_spin(rig *t)
 {
     rig_open_faulty(t, &store, 256, 1024);
@@ -376,6 +427,8 @@ int main(int argc, char **argv)
         EACH_PLACEMENT(unmap_waits_for_an_evictor_from_another_region),
         EACH_PLACEMENT(two_evictors_of_one_page_write_and_free_it_once),
         EACH_PLACEMENT(a_failed_background_write_is_logged_and_stays_dirty),
+        EACH_PLACEMENT(a_failed_nowait_load_logs_the_message_of_the_store),
+        EACH_PLACEMENT(a_miss_waits_for_pages_in_transit_and_spares_a_smallest_share),
         EACH_PLACEMENT(a_full_disk_loses_nothing_keeps_old_data_readable_and_does_not_spin),
         EACH_PLACEMENT(one_unwritable_page_fails_no_other),
         EACH_PLACEMENT(a_failed_flush_sticks),

@@ -114,6 +114,25 @@ static void a_write_does_not_fill_a_file_cut_from_outside_with_zeros(rig *t)
     EXPECT(2, file_stamp(t->path, 15, PAGE));
 }
 
+static void nor_does_it_once_the_store_has_learned_the_shorter_length(rig *t)
+{
+    file_write_stamped(t->path, 16, PAGE, 1);
+    rig_create(t, 32 * PAGE);
+    ucache_store store;
+    OK(ucache_open_file_store(t->cache, t->path, NULL, &store));
+    OK(ucache_map_store(t->cache, &store, &(ucache_region_config){.flags = t->placement}, &t->region));
+    OK(page_write(t->region, 4, 2));
+    OK(page_write(t->region, 15, 2));
+    OK(truncate(t->path, 4 * PAGE));
+    uint64_t bytes;
+    OK(store.size(store.context, &bytes));
+    EXPECT(4 * PAGE, bytes);
+    EXPECT(-EIO, ucache_sync(t->region, 0, UCACHE_ALL));
+    SAYS("cut short");
+    EXPECT(4 * PAGE, file_size(t->path));
+    OK(ucache_discard(t->region, 0, UCACHE_ALL));
+}
+
 typedef enum refusal { REFUSED_BY_STATX, REFUSED_BY_FCNTL, REFUSED_IN_USE } refusal;
 
 static _Atomic refusal how_refused;
@@ -347,6 +366,7 @@ int main(int argc, char **argv)
         EACH_ENGINE(short_transfers_are_finished),
         EACH_ENGINE(data_that_was_cut_from_outside_gives_an_error_and_never_zeros),
         EACH_ENGINE(a_write_does_not_fill_a_file_cut_from_outside_with_zeros),
+        EACH_ENGINE(nor_does_it_once_the_store_has_learned_the_shorter_length),
         EACH_ENGINE(refused_direct_io_is_found_at_map_and_reported),
         EACH_ENGINE(direct_io_that_fails_on_first_use_falls_back_and_is_reported),
         EACH_ENGINE(direct_io_is_used_where_pages_are_whole_sectors),

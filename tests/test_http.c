@@ -186,6 +186,60 @@ static void only_the_exact_range_is_taken_for_data(rig *t)
     proxy_stop(server);
 }
 
+static void a_range_that_ends_elsewhere_is_refused_though_its_body_fits(rig *t)
+{
+    proxy *const server = proxy_start(0);
+    char data[4];
+    answer(server, FIRST_BYTE);
+    OK(remote_map(t, proxy_url(server), (ucache_remote_config){.attempts = 1}));
+    answer(server, PARTIAL "Content-Range: bytes 0-2/4\r\n\r\nabcd");
+    EXPECT(-EPROTO, ucache_read(t->region, data, sizeof data, 0));
+    SAYS("wrong range");
+    proxy_stop(server);
+}
+
+static remote_text reply_of_version(const char *version, const char *body)
+{
+    return remote_format("HTTP/1.1 206 OK\r\nConnection: close\r\n%s\r\nContent-Range: bytes 0-%zu/4\r\n\r\n%s",
+                         version, strlen(body) - 1, body);
+}
+
+#define MODIFIED(second) "Last-Modified: Mon, 01 Jan 2024 00:00:0" #second " GMT"
+
+static void another_version_of_the_same_length_is_stale(rig *t)
+{
+    const char *const versions[][2] = {{"ETag: \"1\"", "ETag: \"2\""},
+                                       {"ETag: \"1\"", "Server: untagged"},
+                                       {MODIFIED(1), MODIFIED(2)},
+                                       {"ETag: W/\"1\"\r\n" MODIFIED(1), "ETag: W/\"1\"\r\n" MODIFIED(2)}};
+    proxy *const server = proxy_start(0);
+    for (size_t i = 0; i < COUNT_OF(versions); i++) {
+        static remote_text first, changed, same;
+        first = reply_of_version(versions[i][0], "a");
+        answer(server, first.text);
+        OK(remote_map(t, proxy_url(server), (ucache_remote_config){.attempts = 1}));
+        char data[4];
+        changed = reply_of_version(versions[i][1], "wxyz");
+        answer(server, changed.text);
+        EXPECT(-ESTALE, ucache_read(t->region, data, sizeof data, 0));
+        same = reply_of_version(versions[i][0], "abcd");
+        answer(server, same.text);
+        EXPECT(sizeof data, ucache_read(t->region, data, sizeof data, 0));
+        OK(memcmp(data, "abcd", sizeof data));
+        rig_unmap(t);
+    }
+    proxy_stop(server);
+}
+
+static void an_error_code_or_a_region_is_quoted_only_if_it_is_a_bare_word(rig *t)
+{
+    proxy *const server = proxy_start(0);
+    answer(server, "HTTP/1.1 400 No\r\nx-amz-bucket-region: key=hush\r\n\r\n<Code>Bad key: hush</Code>");
+    EXPECT(-EREMOTEIO, remote_map(t, proxy_url(server), (ucache_remote_config){0}));
+    SAYS("(HTTP 400)");
+    proxy_stop(server);
+}
+
 static void secrets_reach_no_message_and_no_other_host(rig *t)
 {
     proxy *const server = proxy_start(0), *const other = proxy_start(0);
@@ -234,6 +288,9 @@ int main(int argc, char **argv)
         ONCE(keys_are_renewed_before_they_expire_and_outlive_a_failed_renewal),
 #ifdef UCACHE_WITH_CURL
         EACH_PLACEMENT(only_the_exact_range_is_taken_for_data),
+        ONCE(a_range_that_ends_elsewhere_is_refused_though_its_body_fits),
+        ONCE(another_version_of_the_same_length_is_stale),
+        ONCE(an_error_code_or_a_region_is_quoted_only_if_it_is_a_bare_word),
         ONCE(secrets_reach_no_message_and_no_other_host),
 #else
         ONCE(a_url_is_refused_with_the_remedy),

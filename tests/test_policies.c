@@ -48,6 +48,14 @@ typedef struct model {
     bool visited[PAGES];
 } model;
 
+static size_t model_find(const model *m, uint64_t page)
+{
+    size_t at = 0;
+    while (at < m->count && m->pages[at] != page)
+        at++;
+    return at;
+}
+
 static uint64_t model_take(model *m, size_t index)
 {
     const uint64_t page = m->pages[index];
@@ -62,9 +70,7 @@ static uint64_t model_misses(const char *name)
     model m = {0};
     uint64_t misses = 0;
     for (size_t i = 0; i < length; i++) {
-        size_t at = 0;
-        while (at < m.count && m.pages[at] != trace[i])
-            at++;
+        size_t at = model_find(&m, trace[i]);
         m.visited[trace[i]] = at < m.count && (clock || sieve);
         if (at < m.count && !moves)
             continue;
@@ -93,6 +99,61 @@ static void the_simple_policies_match_plain_models_exactly(rig *t)
     const char *const names[] = {"fifo", "lru", "mru", "clock", "sieve"};
     for (size_t i = 0; i < COUNT_OF(names); i++)
         EXPECT(model_misses(names[i]), misses_from(names[i], 0));
+}
+
+static uint64_t s3fifo_model_misses(void)
+{
+    enum { MAIN_PAGES = ROOM * 9 / 10, MOST_HITS = 3 };
+    model small = {0}, large = {0}, ghosts = {0};
+    int hits[PAGES] = {0};
+    uint64_t misses = 0;
+    for (size_t i = 0; i < length; i++) {
+        const uint64_t page = trace[i];
+        if (model_find(&small, page) < small.count || model_find(&large, page) < large.count) {
+            hits[page] += hits[page] < MOST_HITS;
+            continue;
+        }
+        misses++;
+        while (small.count + large.count == ROOM) {
+            const bool from_small = small.count && large.count <= MAIN_PAGES;
+            const uint64_t oldest = model_take(from_small ? &small : &large, 0);
+            if (hits[oldest] >= (from_small ? 2 : 1))
+                large.pages[large.count++] = oldest;
+            else if (from_small)
+                ghosts.pages[ghosts.count++] = oldest;
+            hits[oldest] = from_small || !hits[oldest] ? 0 : hits[oldest] - 1;
+        }
+        if (ghosts.count > MAIN_PAGES)
+            model_take(&ghosts, 0);
+        const size_t ghost = model_find(&ghosts, page);
+        if (ghost < ghosts.count)
+            large.pages[large.count++] = model_take(&ghosts, ghost);
+        else
+            small.pages[small.count++] = page;
+    }
+    return misses;
+}
+
+static void s3fifo_matches_a_plain_model_exactly(rig *t)
+{
+    length = 0;
+    add_skewed(0, 10000, rig_random(&t->random));
+    add_drifting(10000, rig_random(&t->random));
+    EXPECT(s3fifo_model_misses(), misses_from("s3fifo", 0));
+}
+
+static void pages_that_came_back_soon_after_their_eviction_outlast_new_ones(rig *t)
+{
+    (void)t;
+    length = 0;
+    add_run(0, ROOM + 50, 1, 0);
+    add_run(0, 50, 1, 0);
+    add_run(1000, ROOM, 1, 0);
+    const size_t start = length;
+    add_run(0, 50, 1, 0);
+    EXPECT(50, misses_from("lru", start));
+    EXPECT(0, misses_from("mglru", start));
+    EXPECT(0, misses_from("s3fifo", start));
 }
 
 static void mru_lirs_lhd_and_auto_keep_most_of_a_loop_that_defeats_lru(rig *t)
@@ -172,6 +233,18 @@ static void get_scan_gives_up_scanned_pages_first_however_often_they_are_read(ri
     CHECK(misses_from("lfu", start) > 100);
 }
 
+static void get_scan_keeps_a_scanned_page_once_something_else_has_used_it(rig *t)
+{
+    (void)t;
+    length = 0;
+    add_run(0, 150, 1, UCACHE_TRACE_SCANNING);
+    add_run(0, 100, 1, 0);
+    add_run(1000, ROOM, 1, UCACHE_TRACE_SCANNING);
+    const size_t start = length;
+    add_run(0, 100, 1, 0);
+    EXPECT(0, misses_from("get-scan", start));
+}
+
 static void auto_follows_a_workload_from_a_loop_to_recency_and_back(rig *t)
 {
     (void)t;
@@ -229,19 +302,55 @@ static void replay_refuses_what_it_cannot_play(rig *t)
     }
 }
 
+static void toggle_page(void *context, ucache_region *region, uint64_t page)
+{
+    (void)region;
+    *(uint64_t *)context ^= UINT64_C(1) << page;
+}
+
+static void replay_tells_a_policy_of_each_page_that_comes_or_goes(rig *t)
+{
+    (void)t;
+    uint64_t held = 0, misses = 0;
+    const ucache_policy policy = {.context = &held, .on_insert = toggle_page, .on_evict = toggle_page};
+    ucache_replay *replay;
+    OK(ucache_replay_create(&policy, 1, 10, &replay));
+    OK(ucache_replay_run(replay, (const uint64_t[]){1, 2, 2, 3}, 4, &misses));
+    EXPECT(1 << 3, held);
+    ucache_replay_destroy(replay);
+    EXPECT(0, held);
+}
+
+static void replay_leaves_its_thread_scanning_or_not_as_it_was(rig *t)
+{
+    (void)t;
+    for (int scanning = 0; scanning < 2; scanning++) {
+        length = 0;
+        add_run(0, 1, 1, scanning ? 0 : UCACHE_TRACE_SCANNING);
+        ucache_set_scanning(scanning);
+        misses_from("get-scan", 0);
+        EXPECT(scanning, ucache_set_scanning(false));
+    }
+}
+
 int main(int argc, char **argv)
 {
     static const rig_test tests[] = {
         ONCE(the_simple_policies_match_plain_models_exactly),
+        ONCE(s3fifo_matches_a_plain_model_exactly),
+        ONCE(pages_that_came_back_soon_after_their_eviction_outlast_new_ones),
         ONCE(mru_lirs_lhd_and_auto_keep_most_of_a_loop_that_defeats_lru),
         ONCE(a_scan_does_not_flush_pages_that_were_used_often),
         ONCE(lfu_beats_lru_on_steady_skew_and_forgets_old_favourites),
         ONCE(lhd_learns_whether_age_or_use_foretells_a_hit),
         ONCE(mglru_protects_a_tier_whose_pages_come_back_and_drops_idle_generations),
         ONCE(get_scan_gives_up_scanned_pages_first_however_often_they_are_read),
+        ONCE(get_scan_keeps_a_scanned_page_once_something_else_has_used_it),
         ONCE(auto_follows_a_workload_from_a_loop_to_recency_and_back),
         ONCE(a_live_region_misses_about_as_often_as_its_replay),
         ONCE(replay_refuses_what_it_cannot_play),
+        ONCE(replay_tells_a_policy_of_each_page_that_comes_or_goes),
+        ONCE(replay_leaves_its_thread_scanning_or_not_as_it_was),
     };
     return rig_main(argc, argv, tests, COUNT_OF(tests));
 }

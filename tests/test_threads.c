@@ -152,6 +152,34 @@ static void regions_of_both_kinds_survive_changes_of_budget_policy_and_length(ri
     run_crowd(&c, 6);
 }
 
+enum { WATCHED_BUDGET_PAGES = 8, LOADERS = 2, WATCHERS = 2 };
+
+static atomic_int loaders_left;
+
+static void load_or_watch(void *context, size_t index)
+{
+    rig *const t = context;
+    if (index >= LOADERS) {
+        while (loaders_left)
+            CHECK(rig_stats(t).resident_bytes <= WATCHED_BUDGET_PAGES * PAGE);
+        return;
+    }
+    uint64_t random = t->random + index;
+    for (int step = 0; step < 8000; step++)
+        OK(ucache_ensure_cached(t->region, rig_random(&random) % MOST_PAGES, 1));
+    loaders_left--;
+}
+
+static void statistics_never_show_a_region_above_the_budget(rig *t)
+{
+    rig_create(t, WATCHED_BUDGET_PAGES * PAGE);
+    ucache_store store;
+    OK(ucache_open_memory_store(MOST_PAGES * PAGE, &store));
+    OK(ucache_map_store(t->cache, &store, &(ucache_region_config){.flags = UCACHE_POOLED}, &t->region));
+    loaders_left = LOADERS;
+    run_threads(LOADERS + WATCHERS, load_or_watch, t);
+}
+
 int main(int argc, char **argv)
 {
     static const rig_test tests[] = {
@@ -159,6 +187,7 @@ int main(int argc, char **argv)
         EACH_ENGINE(thirty_two_threads_on_64_pages_get_no_error),
         EACH_PLACEMENT(writers_on_four_resident_pages_take_turns),
         EACH_PLACEMENT(regions_of_both_kinds_survive_changes_of_budget_policy_and_length),
+        ONCE(statistics_never_show_a_region_above_the_budget),
     };
     return rig_main(argc, argv, tests, COUNT_OF(tests));
 }

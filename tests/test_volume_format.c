@@ -73,6 +73,43 @@ static void a_manifest_is_refused_or_is_sound_and_encodes_back(rig *t)
     CHECK(accepted > ROUNDS / 4 && accepted < ROUNDS * 3 / 4);
 }
 
+static int decode_again(const uc_manifest *manifest)
+{
+    char bytes[UC_MANIFEST_MAX_BYTES];
+    return uc_manifest_decode(bytes, uc_manifest_encode(manifest, bytes), &(uc_manifest){0});
+}
+
+static void each_field_is_taken_up_to_its_limit_and_no_further(rig *t)
+{
+    char bytes[UC_MANIFEST_MAX_BYTES];
+    uc_manifest manifest;
+    OK(uc_manifest_decode(bytes, sound_manifest(t, bytes), &manifest));
+    uc_commit *const head = &manifest.head, *const snapshot = &manifest.snapshots[1].commit;
+    snapshot->root.slot = 0;
+    const struct {
+        uint64_t *field;
+        uint64_t limit;
+    } cases[] = {
+        {&manifest.revision, INT64_MAX},
+        {&manifest.epoch, manifest.revision},
+        {&head->number, manifest.revision},
+        {&head->bytes, UCACHE_VOLUME_MAX_BYTES},
+        {&head->root.epoch, manifest.epoch},
+        {&head->root.slot, manifest.settled_slots - 1},
+        {&head->root.data_blocks, head->bytes / UC_BLOCK_BYTES},
+        {&snapshot->number, head->number},
+        {&snapshot->root.epoch, manifest.epoch},
+    };
+    for (size_t i = 0; i < COUNT_OF(cases); i++) {
+        const uint64_t before = *cases[i].field;
+        *cases[i].field = cases[i].limit;
+        OK(decode_again(&manifest));
+        ++*cases[i].field;
+        EXPECT(-EBADMSG, decode_again(&manifest));
+        *cases[i].field = before;
+    }
+}
+
 static void a_later_format_is_named(rig *t)
 {
     char bytes[UC_MANIFEST_MAX_BYTES];
@@ -129,6 +166,7 @@ int main(int argc, char **argv)
 {
     static const rig_test tests[] = {
         ONCE(a_manifest_is_refused_or_is_sound_and_encodes_back),
+        ONCE(each_field_is_taken_up_to_its_limit_and_no_further),
         ONCE(a_later_format_is_named),
         ONCE(only_a_chunks_exact_key_is_taken_for_one),
         ONCE(a_url_is_refused_or_gives_a_folder_and_a_snapshot),

@@ -2,6 +2,7 @@
 #include "memory_file.h"
 #include "ucache.h"
 
+#include <endian.h>
 #include <fcntl.h>
 #include <setjmp.h>
 #include <stdarg.h>
@@ -154,6 +155,23 @@ static void a_recording_of_format_1_is_read_with_its_scans(void **state)
     expect_recording(open(FIXTURES "/recording-1.trace", O_RDONLY), expected, COUNT_OF(expected));
 }
 
+static void a_long_trace_is_read_to_its_end_and_each_page_keeps_its_rank(void **state)
+{
+    (void)state;
+    enum { DISTINCT = 1000, COUNT = 10 * DISTINCT, HEADER_WORDS = 2 };
+    static uint64_t words[HEADER_WORDS + COUNT];
+    memcpy(words, UCACHE_TRACE_MAGIC "\1\0\0\0\0\x10\0\0", HEADER_WORDS * sizeof *words);
+    for (size_t i = 0; i < COUNT; i++)
+        words[HEADER_WORDS + i] = htole64(i * 7 % DISTINCT * 12345);
+    trace result;
+    assert_int_equal(read_from_memory((const char *)words, sizeof words, (trace_options){0}, &result), 0);
+    assert_int_equal(result.count, COUNT);
+    assert_int_equal(result.distinct, DISTINCT);
+    for (size_t i = 0; i < COUNT; i++)
+        assert_int_equal(result.requests[i], i * 7 % DISTINCT);
+    free(result.requests);
+}
+
 static void what_a_region_records_is_read_back(void **state)
 {
     (void)state;
@@ -230,6 +248,7 @@ int main(void)
         cmocka_unit_test(a_broken_or_ambiguous_file_is_refused_with_the_place_and_the_cause),
         cmocka_unit_test(the_limits_are_enforced),
         cmocka_unit_test(a_recording_of_format_1_is_read_with_its_scans),
+        cmocka_unit_test(a_long_trace_is_read_to_its_end_and_each_page_keeps_its_rank),
         cmocka_unit_test(what_a_region_records_is_read_back),
         cmocka_unit_test(optimal_agrees_with_looking_ahead_at_every_size),
     };

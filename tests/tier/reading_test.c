@@ -102,6 +102,113 @@ static void without_a_version_copies_last_until_invalidate_or_unmap(rig *t)
     }
 }
 
+/* A source whose version moves with writes through it, and otherwise only as the test says. */
+static faulty_store scripted;
+static _Atomic uint8_t scripted_version;
+static atomic_bool unsettled;
+static atomic_int invalidations;
+
+static int identify_as_scripted(void *context, ucache_store_identity *identity)
+{
+    (void)context;
+    identity->version[0] = scripted_version;
+    identity->settle_ns = unsettled ? UINT64_MAX / 2 : 0;
+    return 0;
+}
+
+static int move_version_at_writes(faulty_store *source, store_call call)
+{
+    (void)source;
+    scripted_version += call == CALL_WRITE;
+    return 0;
+}
+
+static void count_invalidation(void *context)
+{
+    (void)context;
+    invalidations++;
+}
+
+static ucache_store open_scripted(rig *t)
+{
+    ucache_store store = faulty_open(t, &scripted);
+    store.identify = identify_as_scripted, store.invalidate = count_invalidation;
+    scripted.decide = move_version_at_writes;
+    OK(ucache_open_tier_store(t->cache, &store, &(ucache_tier_config){.path = tier_path(t), .bytes = MIB},
+                              &store));
+    return store;
+}
+
+static uint64_t visit_scripted(rig *t, uint64_t counter)
+{
+    const ucache_store store = open_scripted(t);
+    const uint64_t hits = tier_expect(&store, 7, 1, counter);
+    tier_close(&store);
+    return hits;
+}
+
+static void start_scripted(rig *t)
+{
+    file_write_stamped(t->path, 8, PAGE, 1);
+    rig_create(t, MIB);
+    unsettled = false;
+    invalidations = 0;
+}
+
+static void invalidate_drops_copies_for_good_though_the_version_stands_and_is_passed_on(rig *t)
+{
+    start_scripted(t);
+    EXPECT(0, visit_scripted(t, 1));
+    const ucache_store store = open_scripted(t);
+    OK(ucache_map_store(t->cache, &store, NULL, &t->region));
+    file_overwrite_page(t->path, 7, 2);
+    EXPECT(1, page_read(t->region, 7));
+    OK(ucache_invalidate(t->region, 7, 1));
+    EXPECT(1, invalidations);
+    EXPECT(2, page_read(t->region, 7));
+    rig_unmap(t);
+    visit_scripted(t, 2);
+}
+
+static void a_reader_keeps_no_copies_under_a_version_that_has_not_settled(rig *t)
+{
+    start_scripted(t);
+    unsettled = true;
+    EXPECT(0, visit_scripted(t, 1));
+    file_overwrite_page(t->path, 7, 2);
+    unsettled = false;
+    EXPECT(0, visit_scripted(t, 2));
+    EXPECT(1, visit_scripted(t, 2));
+}
+
+static void nor_does_a_writer_that_closes_before_its_own_change_has_settled(rig *t)
+{
+    start_scripted(t);
+    for (int settles = 0; settles < 2; settles++) {
+        const ucache_store store = open_scripted(t);
+        OK(tier_write(&store, 7, 2));
+        AWAIT(tier_expect(&store, 7, 1, 2));
+        unsettled = !settles;
+        tier_sync_and_close(&store);
+        unsettled = false;
+        EXPECT(settles, visit_scripted(t, 2));
+    }
+}
+
+static void nor_a_writer_that_has_seen_the_unsettled_change_of_another(rig *t)
+{
+    start_scripted(t);
+    const ucache_store store = open_scripted(t);
+    OK(tier_write(&store, 0, 2));
+    unsettled = true;
+    scripted_version++;
+    EXPECT(1, tier_read(&store, 7));
+    file_overwrite_page(t->path, 7, 2);
+    unsettled = false;
+    tier_sync_and_close(&store);
+    EXPECT(0, visit_scripted(t, 2));
+}
+
 static size_t four_pages(void *context)
 {
     (void)context;
@@ -169,6 +276,10 @@ int main(int argc, char **argv)
         ONCE(a_source_changed_behind_its_back_is_read_afresh),
         ONCE(sources_and_parts_of_one_do_not_mix),
         ONCE(without_a_version_copies_last_until_invalidate_or_unmap),
+        ONCE(invalidate_drops_copies_for_good_though_the_version_stands_and_is_passed_on),
+        ONCE(a_reader_keeps_no_copies_under_a_version_that_has_not_settled),
+        ONCE(nor_does_a_writer_that_closes_before_its_own_change_has_settled),
+        ONCE(nor_a_writer_that_has_seen_the_unsettled_change_of_another),
         ONCE(a_source_with_a_large_alignment_gets_whole_requests),
         ONCE(a_bad_config_is_refused),
     };

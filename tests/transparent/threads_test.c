@@ -121,6 +121,59 @@ static void an_access_across_two_pages_outlasts_a_policy_that_evicts_each_for_th
         CHECK(counter_of(t, 0, page)->value == UINT64_MAX - page);
 }
 
+static void a_smallest_share_gives_way_to_an_access_that_needs_two_pages_at_once(rig *t)
+{
+    plain_open(t, NULL, 4, 8, (ucache_region_config){0});
+    ucache_region *keeper;
+    OK(ucache_map_scratch(t->cache, t->directory,
+                          &(ucache_region_config){.size = 3 * PAGE, .min_share_bytes = 3 * PAGE}, &keeper));
+    OK(ucache_ensure_cached(keeper, 0, 3));
+    counter_of(t, 0, 0)->value = UINT64_MAX;
+    CHECK(counter_of(t, 0, 0)->value == UINT64_MAX);
+}
+
+enum { LIST_PAGES = 128 };
+
+static atomic_uint misses_on_the_first_page;
+
+static size_t prefetch_at_the_first_page(void *context, ucache_region *region, uint64_t first, uint64_t count,
+                                         uint64_t *pages, size_t capacity)
+{
+    (void)context, (void)region, (void)count, (void)capacity;
+    if (first)
+        return 0;
+    misses_on_the_first_page++;
+    *pages = LIST_PAGES;
+    return 1;
+}
+
+/* The list is longer than the budget, so its start is gone again once it has been checked. The thread serves
+ * the next fault itself, and the prefetch which that sets off goes to the same queue as the list. */
+static void prefetch_by_a_list_that_faults(rig *t)
+{
+    ucache_policy policy = *ucache_policy_named("fifo");
+    policy.choose_prefetch_pages = prefetch_at_the_first_page;
+    const ucache_region_config config = {
+        .size = (LIST_PAGES + 1) * PAGE, .flags = UCACHE_SIGNAL_FAULTS, .policy = &policy};
+    uint64_t *const list = (void *)plain_open(t, NULL, LIST_PAGES / 4, 0, config);
+    ucache_region *target;
+    OK(ucache_map_scratch(t->cache, t->directory, &(ucache_region_config){.size = 8 * PAGE}, &target));
+    list[0] = 3, list[1] = 5;
+    OK(ucache_evict(t->region, 0, UCACHE_ALL));
+    misses_on_the_first_page = 0;
+    OK(ucache_prefetch_list(target, list, LIST_PAGES * PAGE / sizeof *list));
+    OK(ucache_check(t->cache));
+    EXPECT(2, misses_on_the_first_page);
+    ucache_stats stats;
+    OK(ucache_region_stats(target, &stats));
+    CHECK(stats.prefetches >= 3); /* the rest of the list names page 0 */
+}
+
+static void a_list_of_pages_to_prefetch_may_lie_in_transparent_memory(rig *t)
+{
+    OK(plain_in_child(t, prefetch_by_a_list_that_faults));
+}
+
 static int64_t store_counter_three(ucache_region *region, uint64_t page)
 {
     stamp((char *)ucache_base(region) + page * PAGE, PAGE, page, 3);
@@ -181,6 +234,27 @@ static void a_late_unprotect_cannot_leave_a_clean_page_writable(rig *t)
     EXPECT(3, file_stamp(t->path, 0, PAGE));
 }
 
+static void a_store_fault_holds_on_to_its_span_when_the_last_page_there_goes(rig *t)
+{
+    plain_open(t, NULL, 8, 8, (ucache_region_config){0});
+    const uint64_t empty_table_bytes = rig_stats(t).table_bytes;
+    EXPECT(1, plain_stamp(t, 0));
+    hold_next_change = true;
+    uc_test_fault = hold_a_change_of_protection;
+    task writer;
+    task_start(&writer, store_counter_three, t->region, 0);
+    AWAIT(change_is_held);
+    OK(ucache_discard(t->region, 0, UCACHE_ALL));
+    const ucache_stats meanwhile = rig_stats(t);
+    change_is_held = false;
+    OK(task_join(&writer));
+    uc_test_fault = NULL;
+    CHECK(!meanwhile.resident_bytes && meanwhile.table_bytes > empty_table_bytes);
+    OK(ucache_evict(t->region, 0, UCACHE_ALL));
+    OK(ucache_check(t->cache));
+    EXPECT(3, file_stamp(t->path, 0, PAGE));
+}
+
 static void load_own_page(void *context, size_t index)
 {
     EXPECT(1, plain_stamp(context, index));
@@ -213,8 +287,11 @@ int main(int argc, char **argv)
         ONCE(nor_do_they_with_pages_of_several_os_pages),
         ONCE(nor_when_each_serves_its_own_faults),
         ONCE(an_access_across_two_pages_outlasts_a_policy_that_evicts_each_for_the_other),
+        ONCE(a_smallest_share_gives_way_to_an_access_that_needs_two_pages_at_once),
+        ONCE(a_list_of_pages_to_prefetch_may_lie_in_transparent_memory),
         ONCE(a_store_during_a_write_waits_for_it_and_is_kept),
         ONCE(a_late_unprotect_cannot_leave_a_clean_page_writable),
+        ONCE(a_store_fault_holds_on_to_its_span_when_the_last_page_there_goes),
         ONCE(more_threads_than_handlers_all_get_through),
     };
     return rig_main(argc, argv, tests, COUNT_OF(tests));
