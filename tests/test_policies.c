@@ -182,6 +182,18 @@ static void a_scan_does_not_flush_pages_that_were_used_often(rig *t)
         EXPECT(0, misses_from(names[i], start));
 }
 
+static void lirs_turns_a_page_hot_when_it_comes_back_before_the_oldest_hot_one(rig *t)
+{
+    (void)t;
+    length = 0;
+    add_run(0, ROOM, 1, 0);
+    add_run(500, 50, 2, 0);
+    add_run(1000, 2 * ROOM, 1, 0);
+    const size_t start = length;
+    add_run(500, 50, 1, 0);
+    EXPECT(0, misses_from("lirs", start));
+}
+
 static void lfu_beats_lru_on_steady_skew_and_forgets_old_favourites(rig *t)
 {
     (void)t;
@@ -341,6 +353,7 @@ int main(int argc, char **argv)
         ONCE(pages_that_came_back_soon_after_their_eviction_outlast_new_ones),
         ONCE(mru_lirs_lhd_and_auto_keep_most_of_a_loop_that_defeats_lru),
         ONCE(a_scan_does_not_flush_pages_that_were_used_often),
+        ONCE(lirs_turns_a_page_hot_when_it_comes_back_before_the_oldest_hot_one),
         ONCE(lfu_beats_lru_on_steady_skew_and_forgets_old_favourites),
         ONCE(lhd_learns_whether_age_or_use_foretells_a_hit),
         ONCE(mglru_protects_a_tier_whose_pages_come_back_and_drops_idle_generations),

@@ -185,6 +185,26 @@ static void a_commit_that_cannot_be_resolved_says_so_and_sticks(rig *t)
     route_close(t, &way);
 }
 
+/* A region remembers a failed sync by itself. A stack of stores has only the volume to rely on. */
+static void the_store_itself_takes_no_change_after_a_commit_in_doubt(rig *t)
+{
+    const route way = route_open(t, 1);
+    rig_create(t, 4 * MIB);
+    ucache_store store;
+    OK(ucache_open_file_store(t->cache, volume_url(t).text,
+                              &(ucache_region_config){.flags = UCACHE_CREATE, .remote = &way.remote}, &store));
+    OK(store.resize(store.context, PAGE));
+    proxy_set(way.proxy, (proxy_rule){.fault = PROXY_LOSE_REPLY, .match = "/manifest"});
+    const int error = store.sync(store.context);
+    CHECK(error < 0);
+    proxy_set(way.proxy, (proxy_rule){0});
+    EXPECT(error, store.resize(store.context, 2 * PAGE));
+    EXPECT(error, store.sync(store.context));
+    SAYS("an earlier commit failed");
+    store.close(store.context);
+    route_close(t, &way);
+}
+
 static bool refuse_page_3(void *context, ucache_region *region, uint64_t page, const void *data)
 {
     (void)context, (void)region, (void)data;
@@ -400,6 +420,7 @@ int main(int argc, char **argv)
         ONCE(every_change_happens_once_when_a_request_or_its_reply_is_lost),
         ONCE(a_lost_reply_is_resolved_even_after_others_have_committed),
         ONCE(a_commit_that_cannot_be_resolved_says_so_and_sticks),
+        ONCE(the_store_itself_takes_no_change_after_a_commit_in_doubt),
         ONCE(a_sync_that_cannot_write_every_page_commits_none_and_can_be_repeated),
         ONCE(a_server_that_ignores_a_condition_is_refused),
         ONCE(collection_spares_a_commit_that_is_under_way),

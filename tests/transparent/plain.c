@@ -1,6 +1,7 @@
 /* See plain.h. */
 #include "plain.h"
 
+#include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/wait.h>
 
@@ -83,6 +84,7 @@ int plain_in_child(rig *t, void (*body)(rig *t))
         signal(SIGBUS, SIG_DFL);
         signal(SIGSEGV, SIG_DFL);
         alarm(60);
+        OK(prctl(PR_SET_PDEATHSIG, SIGKILL)); /* the alarm cannot end a child that hangs serving a fault */
         body(t);
         _exit(0);
     }
