@@ -239,15 +239,7 @@ static const struct contender contenders[] = {
     {0},
 };
 
-static const struct comparison comparisons[] = {
-    {"ucache", "stock", 1},
-    {"ucache", "stock-cache", 1},
-    {"ucache", "stock-mmap", 1},
-    {"ucache-mmap", "stock", 1},
-    {"ucache-mmap", "stock-cache", 1},
-    {"ucache-mmap", "stock-mmap", 1},
-    {0},
-};
+static const struct comparison comparisons[] = {{"ucache", "stock*", 1}, {"ucache-mmap", "stock*", 1}, {0}};
 
 static const struct task lookups = {.statement = "SELECT value FROM t WHERE id = ?1", .step = look_up};
 static const struct task scans = {

@@ -18,6 +18,7 @@ options_of() {
     case $1 in
     hit | miss) echo --repetitions 5 --seconds 0.4 ;;
     parts) echo --seconds 1.5 ;;
+    sqlite) echo --memory 32M --seconds 0.4 ;;
     remote) echo --file 1G --seconds 0.6 ;;
     *) echo --seconds 0.6 ;;
     esac
