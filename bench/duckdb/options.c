@@ -39,9 +39,9 @@ static void apply_option(struct options *options, int option)
     uint64_t count = 0;
     if (option == 'h' || option == '?')
         explain(option == 'h' ? NULL : "bad command line", "");
-    if (option == 'm' && (size_parse(optarg, &options->memory_bytes) || options->memory_bytes < 64 * MIB ||
+    if (option == 'm' && (size_parse(optarg, &options->memory_bytes) || options->memory_bytes < 80 * MIB ||
                           options->memory_bytes > TIB))
-        explain("--memory must be from 64M to 1T, not ", optarg);
+        explain("--memory must be from 80M to 1T, not ", optarg);
     if (option == 'f' && (size_parse(optarg, &options->file_bytes) || options->file_bytes < 8 * MIB))
         explain("--file must be at least 8M, not ", optarg);
     if (option == 'r' && (count_parse(optarg, &count) || count < 1 || count > MAX_REPETITIONS))

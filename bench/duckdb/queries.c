@@ -9,10 +9,13 @@
 
 enum { RUNS = 3 };
 
-/* Of the memory limit, DuckDB needs this much for itself on two threads. ucache gets the rest. */
-#define ENGINE_BYTES (48 * MIB)
 /* DuckDB's own cache grows to its memory_limit, which does not count all that DuckDB takes. */
 #define UNCOUNTED_BYTES (40 * MIB)
+
+struct query {
+    uint64_t engine_mib; /* of the memory limit, what DuckDB needs for itself. ucache gets the rest */
+    const char *sql;
+};
 
 struct setup {
     const char *settings;
@@ -22,7 +25,8 @@ struct setup {
 static char *expected_rows(const struct trial *trial)
 {
     char *const views = tables_as_views(trial);
-    char *const rows = engine_run((const char *const[]){BENCH_SQL, views, trial->workload->detail, NULL});
+    const struct query *const query = trial->workload->detail;
+    char *const rows = engine_run((const char *const[]){BENCH_SQL, views, query->sql, NULL});
     free(views);
     if (!*rows)
         trial_fail("the query has no result");
@@ -49,30 +53,19 @@ static char *run_engine(const struct trial *trial)
 {
     const struct contender *const contender = trial->contender;
     const struct setup *const setup = contender->detail;
+    const struct query *const query = trial->workload->detail;
     const uint64_t limit_bytes = data_memory_allowance(trial->options);
     char *const views = tables_as_views(trial);
     char *const start =
         engine_text("SET threads = %" PRIu32 "; SET memory_limit = '%" PRIu64 "B'; %s %s",
                     trial->workload->threads, limit_bytes - UNCOUNTED_BYTES, setup->settings, views);
-    char *const budget = engine_text("--budget=%" PRIu64, limit_bytes - ENGINE_BYTES);
+    char *const budget = engine_text("--budget=%" PRIu64, limit_bytes - query->engine_mib * MIB);
     char *const page_size = engine_text("--page-size=%zu", contender->page_bytes);
-    const char *const query = trial->workload->detail;
-    const char *const words[] = {BENCH_COMMAND,
-                                 "run",
-                                 budget,
-                                 page_size,
-                                 "--match=*/ucache-bench.*/*",
-                                 "--prefetch",
-                                 setup->prefetch,
-                                 "--policy",
-                                 contender->policy,
-                                 BENCH_SQL,
-                                 "--costs",
-                                 start,
-                                 query,
-                                 query,
-                                 query,
-                                 NULL};
+    const char *const words[] = {
+        BENCH_COMMAND, "run",           budget,     page_size,         "--match=*/ucache-bench.*/*",
+        "--prefetch",  setup->prefetch, "--policy", contender->policy, BENCH_SQL,
+        "--costs",     start,           query->sql, query->sql,        query->sql,
+        NULL};
     char *const output = engine_run(contender->way == WAY_UCACHE ? words : words + 9);
     free(views), free(start), free(budget), free(page_size);
     return output;
@@ -151,30 +144,31 @@ static const struct comparison comparisons[] = {{"parquet", "stock", 0},
                                                 {"parquet-mru", "readahead", 0},
                                                 {0}};
 
-#define QUERY(its_name, its_summary, sql)                                                                      \
+#define QUERY(its_name, its_summary, engine_mib, sql)                                                          \
     {                                                                                                          \
-        .name = (its_name), .summary = (its_summary), .unit = "queries/s", .threads = 2, .detail = (sql),      \
-        .prepare = prepare, .run = run, .contenders = contenders, .comparisons = comparisons                   \
+        .name = (its_name), .summary = (its_summary), .unit = "queries/s", .threads = 2,                       \
+        .detail = &(const struct query){engine_mib, sql}, .prepare = prepare, .run = run,                      \
+        .contenders = contenders, .comparisons = comparisons                                                   \
     }
 
 const struct workload query_workloads[] = {
-    QUERY("scan", "sums by group over seven columns, as Q1",
+    QUERY("scan", "sums by group over seven columns, as Q1", 48,
           "SELECT l_returnflag, l_linestatus, sum(l_quantity), sum(l_extendedprice * (1 - l_discount)),"
           " sum(l_extendedprice * (1 - l_discount) * (1 + l_tax)), count(*) FROM lineitem"
           " WHERE l_shipdate <= DATE '1998-09-02' GROUP BY ALL ORDER BY ALL"),
-    QUERY("text", "a pattern in the widest column, as in Q13",
+    QUERY("text", "a pattern in the widest column, as in Q13", 48,
           "SELECT l_shipmode, count(*), sum(l_extendedprice) FROM lineitem WHERE l_comment LIKE '%special%A1%'"
           " GROUP BY ALL ORDER BY ALL"),
-    QUERY("filter", "a sum over 2% of the rows, as Q6",
+    QUERY("filter", "a sum over 2% of the rows, as Q6", 48,
           "SELECT sum(l_extendedprice * l_discount) FROM lineitem WHERE l_shipdate >= DATE '1994-01-01'"
           " AND l_shipdate < DATE '1995-01-01' AND l_discount BETWEEN 0.05 AND 0.07 AND l_quantity < 24"),
-    QUERY("join-orders", "late lines by their order's priority, as Q12",
+    QUERY("join-orders", "late lines by their order's priority, as Q12", 48,
           "SELECT l_shipmode, o_orderpriority, count(*) FROM orders JOIN lineitem ON o_orderkey = l_orderkey"
           " WHERE l_shipmode IN ('MAIL', 'SHIP') AND l_commitdate < l_receiptdate AND l_shipdate < l_commitdate"
           " AND l_receiptdate >= DATE '1994-01-01' AND l_receiptdate < DATE '1995-01-01' GROUP BY ALL ORDER BY "
           "ALL"),
     QUERY(
-        "join-parts", "a month's revenue by type of part, as Q14",
+        "join-parts", "a month's revenue by type of part, as Q14", 72,
         "SELECT p_type, sum(l_extendedprice * (1 - l_discount)) FROM lineitem JOIN part ON l_partkey = "
         "p_partkey"
         " WHERE l_shipdate >= DATE '1995-09-01' AND l_shipdate < DATE '1995-10-01' GROUP BY ALL ORDER BY ALL"),
