@@ -31,7 +31,7 @@ static void *use_and_unload(void *path)
     check(library, "dlopen");
     const ucache_region_config file = {.size = 1 << 20, .flags = UCACHE_CREATE};
     ucache *cache;
-    ucache_region *region;
+    ucache_region *region = NULL;
     ucache_guard guard;
     check(!CALL(ucache_create)(NULL, &cache) && !CALL(ucache_map)(cache, "binding.data", &file, &region),
           "map");
