@@ -122,6 +122,8 @@ static void uc_load_end(uc_batch *batch, uint64_t page, int error, bool leave_no
         uc_load_abort(region, page, leave_note ? uc_load_note(error) : 0);
         return;
     }
+    if (batch->arrival == UC_ARRIVES_EXPECTED) /* so that the caller's first touches of a list overlap */
+        __builtin_prefetch(batch->finished_data);
     uc_counts *const counts = uc_own_counts(region);
     uc_count(batch->published_state & UCACHE_STATE_PREFETCHED ? &counts->prefetches : &counts->misses, 1);
     uc_load_publish(region, page, batch->published_state, batch->arrival);

@@ -12,6 +12,8 @@ const uc_queue_driver *uc_uring_driver(void)
 
 #else
 
+enum { UC_LONG_BATCH = 48 };
+
 /* The commands in flight. An entry carries its slot's number. */
 typedef struct uc_command_slots {
     uint8_t spare[UC_QUEUE_DEPTH]; /* a stack of free slots, from index in_flight on */
@@ -215,11 +217,13 @@ static void uc_uring_reap(uc_queue *queue, uint32_t timeout_ms)
 {
     struct __kernel_timespec timeout = {timeout_ms / 1000, (long long)(timeout_ms % 1000) * UC_MILLISECOND};
     struct io_uring_cqe *completion;
+    /* Most of a long batch is seen to while the device does the rest. */
+    const uint32_t wanted = queue->in_flight - (queue->in_flight >= UC_LONG_BATCH ? queue->in_flight / 4 : 0);
     int error = UCACHE_FAULT("io_uring_wait");
     if (error < 0)
         io_uring_submit_and_wait(&queue->ring, 1); /* a real failure comes after the kernel has done its work */
     else
-        error = io_uring_wait_cqes(&queue->ring, &completion, queue->in_flight, &timeout, NULL);
+        error = io_uring_wait_cqes(&queue->ring, &completion, wanted, &timeout, NULL);
     /* The requests still own their buffers, so there is nothing to do about a failure but to ask again. */
     if (error < 0 && error != -ETIME && error != -EINTR)
         uc_os_sleep(100 * UC_MICROSECOND);
