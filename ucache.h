@@ -853,7 +853,9 @@ typedef struct ucache_stats {
 } ucache_stats;
 
 int ucache_region_stats(const ucache_region *region, ucache_stats *stats); /* does not block */
-int ucache_cache_stats(ucache *cache, ucache_stats *stats); /* all regions, unmapped ones included */
+/* All regions, unmapped ones included. They are read in turn, so under load the levels may add up to too much.
+ */
+int ucache_cache_stats(ucache *cache, ucache_stats *stats);
 
 typedef struct ucache_info {
     size_t budget;

@@ -88,10 +88,13 @@ int uc_mapped_file_refresh(uc_mapped_file *file)
     if (!stale)
         return error;
     uc_mapped_file_await_readers(file);
-    if ((error = uc_mapped_file_follow_size(file)))
-        return error;
-    error = uc_view_apply(uc_view_whole(&file->shared), ucache_invalidate);
-    return error == -EBUSY ? 0 : error; /* the program's own stores win */
+    if (!(error = uc_mapped_file_follow_size(file)) &&
+        (error = uc_view_apply(uc_view_whole(&file->shared), ucache_invalidate)) == -EBUSY)
+        return 0; /* the program's own stores win */
+    pthread_mutex_lock(&file->stamp_mutex);
+    file->changed_outside |= error != 0; /* so that the next call tries again */
+    pthread_mutex_unlock(&file->stamp_mutex);
+    return error;
 }
 
 static int uc_shared_size(void *context, uint64_t *bytes)

@@ -2,16 +2,20 @@
  * works on ./data and checks what the kernel would guarantee. */
 #include <errno.h>
 #include <fcntl.h>
+#include <linux/filter.h>
+#include <linux/seccomp.h>
 #include <malloc.h>
 #include <pthread.h>
 #include <signal.h>
 #include <stdbool.h>
+#include <stddef.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/file.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
@@ -99,6 +103,40 @@ static void scene_stores(void)
     CHECK(!msync(map, BYTES, MS_SYNC) && in_file(PAGE) == '!');
 }
 
+static volatile sig_atomic_t at_flush;
+
+static void note_the_file(int number)
+{
+    (void)number;
+    at_flush = (unsigned char)in_file(0);
+}
+
+/* From here on, that system call is not made: it only notes what the file holds at that moment. */
+static void watch_call(uint32_t call)
+{
+    struct sock_filter steps[] = {BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+                                  BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, call, 0, 1),
+                                  BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_TRAP),
+                                  BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW)};
+    const struct sock_fprog program = {sizeof steps / sizeof *steps, steps};
+    CHECK(signal(SIGSYS, note_the_file) != SIG_ERR && !prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
+    CHECK(!prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &program));
+}
+
+static void scene_flush_order(void)
+{
+    map_data(PROT_READ | PROT_WRITE);
+    watch_call(SYS_fsync), watch_call(SYS_fdatasync), watch_call(SYS_syncfs), watch_call(SYS_sync);
+    *map = 'a', fsync(fd);
+    CHECK(at_flush == 'a');
+    *map = 'b', fdatasync(fd);
+    CHECK(at_flush == 'b');
+    *map = 'c', syncfs(fd);
+    CHECK(at_flush == 'c');
+    *map = 'd', sync();
+    CHECK(at_flush == 'd');
+}
+
 static void scene_truncation(void)
 {
     map_data(PROT_READ | PROT_WRITE);
@@ -163,6 +201,8 @@ static void scene_closing(void)
         close(number);
     closefrom(3);
     CHECK(!close_range(3, ~0U, 0));
+    for (int number = 64; number < 1024; number++)
+        CHECK(dup2(STDERR_FILENO, number) == number ? !close(number) : errno == EBUSY);
     for (int number = 3; number < 64; number++)
         CHECK(dup2(STDERR_FILENO, number) == number);
     CHECK(all_are(map, BYTES, 'a'));
@@ -205,6 +245,8 @@ static void *fill_and_end(void *unused)
         execl("/bin/sh", "sh", "-c", "exit 0", (char *)NULL);
     if (!strcmp(argument, "execvp"))
         execvp("true", (char *[]){"true", NULL});
+    if (!strcmp(argument, "fexecve"))
+        fexecve(open("/bin/true", O_RDONLY), (char *[]){"true", NULL}, environ);
     CHECK(!strcmp(argument, "last_thread"));
     return NULL;
 }
@@ -292,6 +334,22 @@ static void scene_rewritten_while_closed(void)
         read_whole("data", value);
 }
 
+/* Through a map that no hook sees, as another process's is. Only the first store moves the file's times. */
+static void scene_stored_while_closed(void)
+{
+    CHECK((fd = open("data", O_RDWR)) >= 0);
+    const long address = syscall(SYS_mmap, NULL, 3 * PAGE, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+    CHECK(address != -1 && !syscall(SYS_close, fd));
+    char *unseen;
+    memcpy(&unseen, &address, sizeof unseen);
+    for (char value = 'b', seen; value < 'g'; value++) {
+        unseen[2 * PAGE] = value;
+        usleep(30000);
+        CHECK((fd = open("data", O_RDONLY)) >= 0 && pread(fd, &seen, 1, 2 * PAGE) == 1 && !close(fd));
+        CHECK(seen == value);
+    }
+}
+
 static void scene_read_then_mapped(void)
 {
     read_whole("data", 'a');
@@ -327,6 +385,7 @@ int main(int argc, char **argv)
         void (*play)(void);
     } scenes[] = {{"descriptor_writes", scene_descriptor_writes},
                   {"stores", scene_stores},
+                  {"flush_order", scene_flush_order},
                   {"truncation", scene_truncation},
                   {"system_calls", scene_system_calls},
                   {"locks", scene_locks},
@@ -337,6 +396,7 @@ int main(int argc, char **argv)
                   {"other_writer", scene_other_writer},
                   {"reopening", scene_reopening},
                   {"rewritten_while_closed", scene_rewritten_while_closed},
+                  {"stored_while_closed", scene_stored_while_closed},
                   {"read_then_mapped", scene_read_then_mapped},
                   {"many_files", scene_many_files},
                   {"heap", scene_heap}};

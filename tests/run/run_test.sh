@@ -92,6 +92,10 @@ test_stores_show_in_reads_and_reach_the_file_at_each_sync() {
     scene stores
 }
 
+test_stores_are_in_the_file_before_the_kernel_flushes_it() {
+    scene flush_order
+}
+
 test_truncation_agrees_with_the_map() {
     scene truncation
 }
@@ -113,7 +117,7 @@ test_the_program_may_fork_and_spawn() {
 }
 
 test_stores_are_written_however_the_program_ends() {
-    for way in exit _exit quick_exit execl execvp last_thread; do
+    for way in exit _exit quick_exit execl execvp fexecve last_thread; do
         scene ending "$way"
     done
 }
@@ -148,6 +152,11 @@ test_a_file_that_is_opened_again_is_still_cached() {
 test_a_change_while_a_file_is_closed_is_seen() {
     settled_letters 8K data
     run --match data -- "$host" rewritten_while_closed
+}
+
+test_anothers_stores_to_a_closed_file_are_seen() {
+    settled_letters 8292 data
+    run --match data -- "$host" stored_while_closed
 }
 
 test_closed_files_use_few_descriptors_and_no_space_once_deleted() {

@@ -53,6 +53,7 @@ FORWARD(int, syncfs, (fd), int fd)
 FORWARD(void *, mmap, (at, bytes, protection, flags, fd, offset), void *at, size_t bytes, int protection, int flags,
         int fd, off_t offset)
 FORWARD(void *, mremap, (at, bytes, new_bytes, flags), void *at, size_t bytes, size_t new_bytes, int flags)
+FORWARD(int, sync_file_range, (fd, offset, length, flags), int fd, off_t offset, off_t length, unsigned flags)
 FORWARD(int, munmap, (at, bytes), void *at, size_t bytes)
 FORWARD(int, msync, (at, bytes, flags), void *at, size_t bytes, int flags)
 FORWARD(int, madvise, (at, bytes, advice), void *at, size_t bytes, int advice)
