@@ -221,7 +221,7 @@ int ucache_resize(ucache_region *region, uint64_t bytes);
 /* These neither block nor fail. Given NULL they return zero or NULL. */
 uint64_t ucache_size(const ucache_region *region);
 size_t ucache_page_size(const ucache_region *region);
-size_t ucache_usable_size(const ucache_region *region); /* of a page: its size, less any checksum */
+size_t ucache_usable_page_size(const ucache_region *region); /* of a page: its size, less any checksum */
 ucache *ucache_cache_of(const ucache_region *region);
 size_t ucache_region_budget(const ucache_region *region); /* the budget, or max_share_bytes if that is less */
 /* Page n is at base + n * page size. Unless the region is transparent, a page that is not cached reads as zeros
@@ -372,15 +372,15 @@ ssize_t ucache_pwrite(int fd, const void *buffer, size_t bytes, off_t offset);
 
 /* Runs `change`, which alters the file's length or the given bytes by other means (ftruncate, fallocate), and
  * brings the maps up to date. Returns its result and errno. It must not use the mmap calls or a map. */
-ssize_t ucache_change_file(int fd, uint64_t offset, uint64_t bytes, ssize_t (*change)(void *context),
-                           void *context);
+ssize_t ucache_mmap_change_file(int fd, uint64_t offset, uint64_t bytes, ssize_t (*change)(void *context),
+                                void *context);
 
 /* Writes what was stored to the file's shared maps, or to every file's if `fd` is -1. It flushes nothing:
  * call it before fsync, exec or _exit. A normal exit does it too, but cannot report a failure. */
-int ucache_write_maps(int fd);
+int ucache_mmap_write_dirty(int fd);
 
 /* Frees what ucache_pread has cached of a file that has no map. Call it before closing such a file. */
-int ucache_forget_file(int fd);
+int ucache_mmap_forget_file(int fd);
 
 /* The region that serves any of these addresses, for pins, policies and statistics; NULL if there is none. It
  * lasts as long as the map. Do not resize or unmap it. */
@@ -400,7 +400,7 @@ typedef struct ucache_mmap_config {
 
 /* Sets what the mmap calls use. Returns 0 or a negative errno: -EBUSY while there are maps. Call it with NULL
  * before destroying the cache. A forked child starts from the defaults. */
-int ucache_mmap_setup(const ucache_mmap_config *config);
+int ucache_set_mmap_config(const ucache_mmap_config *config);
 
 /* ---- Policies -------------------------------------------------------------------------------------- */
 
@@ -494,7 +494,7 @@ size_t ucache_sweep(ucache_region *region, uint64_t *pages, size_t capacity);
 size_t ucache_cached_pages(const ucache_region *region, uint64_t first, uint64_t *pages, size_t capacity);
 
 /* Marks a cached page; its next use clears the mark. Returns whether it was still marked from before. */
-bool ucache_mark(ucache_region *region, uint64_t page);
+bool ucache_mark_unused(ucache_region *region, uint64_t page);
 
 /* What a policy that serves many regions keeps for this one: `bytes` that are zero at first, and the same at
  * each call with that `key`, which is any address of your own. They outlast a change of policy. After the last
@@ -512,7 +512,7 @@ void ucache_log(const ucache_region *region, ucache_log_level level, const char 
  * their cache. A pointer to an entry holds until the rule returns. The toolkit's memory follows the number of
  * entries, and counts as tables do. */
 
-enum { UCACHE_LISTS = 8, UCACHE_NO_LIST = 255 }; /* lists are numbered from 0, and start empty */
+enum { UCACHE_LIST_COUNT = 8, UCACHE_NO_LIST = 255 }; /* lists are numbered from 0, and start empty */
 
 /* Only the library makes this and the next, so both may grow at the end. */
 typedef struct ucache_entry {
@@ -559,7 +559,7 @@ void ucache_list_remove(ucache_toolkit *kit, ucache_entry *entry);
 ucache_entry *ucache_list_front(ucache_toolkit *kit, unsigned list); /* NULL if it is empty */
 uint64_t ucache_list_length(const ucache_toolkit *kit, unsigned list);
 
-typedef enum ucache_verdict { UCACHE_KEEP, UCACHE_MOVE, UCACHE_NOMINATE } ucache_verdict;
+typedef enum ucache_verdict { UCACHE_WALK_KEEP, UCACHE_WALK_MOVE, UCACHE_WALK_NOMINATE } ucache_verdict;
 
 /* Judges each entry of `list` once, from the front: it stays, moves to the back of `move_to`, or ends the walk
  * and is returned. NULL if none is nominated. `judge` must not change a list. */
@@ -567,8 +567,8 @@ ucache_entry *ucache_list_walk(ucache_toolkit *kit, unsigned list, unsigned move
                                ucache_verdict (*judge)(ucache_toolkit *kit, ucache_entry *entry));
 
 /* Scores up to `count` cached pages, taken at random from any list or none, and returns the lowest. */
-ucache_entry *ucache_sample(ucache_toolkit *kit, size_t count,
-                            double (*score)(ucache_toolkit *kit, ucache_entry *entry));
+ucache_entry *ucache_sample_entries(ucache_toolkit *kit, size_t count,
+                                    double (*score)(ucache_toolkit *kit, ucache_entry *entry));
 
 /* ---- Recording and replay -------------------------------------------------------------------------- */
 
@@ -704,8 +704,8 @@ int ucache_open_memory_store(uint64_t bytes, ucache_store *store);
 typedef struct ucache_credentials {
     char access_key[256];
     char secret_key[256];
-    char session_token[8192]; /* may be empty */
-    int64_t expires_seconds;  /* since 1970. Zero: never */
+    char session_token[8192];   /* may be empty */
+    int64_t expires_at_seconds; /* since 1970. Zero: never */
     uint64_t reserved[3];
 } ucache_credentials;
 
@@ -719,10 +719,10 @@ enum ucache_remote_flags {
 };
 
 struct ucache_remote_config {
-    const char *endpoint; /* "https://host:port". Default: $AWS_ENDPOINT_URL_S3, $AWS_ENDPOINT_URL, or AWS */
-    const char *region;   /* Default: $AWS_REGION, $AWS_DEFAULT_REGION, the profile's, or "us-east-1" */
-    const char *profile;  /* in the shared files. Default: $AWS_PROFILE, or "default" */
-    const char *ca_file;  /* certificates to trust. Default: $AWS_CA_BUNDLE for S3, else the system's */
+    const char *endpoint;   /* "https://host:port". Default: $AWS_ENDPOINT_URL_S3, $AWS_ENDPOINT_URL, or AWS */
+    const char *aws_region; /* Default: $AWS_REGION, $AWS_DEFAULT_REGION, the profile's, or "us-east-1" */
+    const char *profile;    /* in the shared files. Default: $AWS_PROFILE, or "default" */
+    const char *ca_file;    /* certificates to trust. Default: $AWS_CA_BUNDLE for S3, else the system's */
     /* Fills in zeroed `credentials`, or returns a negative errno. Called before the first request, shortly
      * before they expire, and when the server refuses them; on a thread of the library, whose requests wait
      * meanwhile. It must not use the cache. Default: $AWS_ACCESS_KEY_ID, $AWS_SECRET_ACCESS_KEY and
@@ -750,13 +750,13 @@ struct ucache_remote_config {
  * In the calls that take a URL, `remote` may be NULL. They give -ENOENT if there is no such volume, and
  * -EBADMSG if it is damaged. They may run beside the writer and each other, on any machine. */
 
-typedef struct ucache_volume_commit {
+typedef struct ucache_volume_commit_info {
     char snapshot[32]; /* its name; empty for the newest commit */
     uint64_t number;   /* 0 as created, and one more with each commit */
     uint64_t bytes;
     uint64_t data_bytes; /* in 4 KiB blocks that are not all zeros */
     uint64_t reserved[5];
-} ucache_volume_commit;
+} ucache_volume_commit_info;
 
 typedef struct ucache_volume_usage {
     uint64_t format; /* its version */
@@ -781,8 +781,8 @@ int ucache_volume_release(const char *url, const ucache_remote_config *remote, c
 
 /* Lists the newest commit, then the snapshots from the oldest. Returns how many there are, which may be more
  * than `capacity`. */
-int ucache_volume_commits(const char *url, const ucache_remote_config *remote, ucache_volume_commit *commits,
-                          size_t capacity);
+int ucache_volume_list_commits(const char *url, const ucache_remote_config *remote,
+                               ucache_volume_commit_info *commits, size_t capacity);
 
 /* Both read the volume's index, about 1% of its data, and check that every chunk it names is there. Only then
  * does collecting delete the garbage; `usage`, which may be NULL, is as it was before. */
@@ -857,7 +857,7 @@ int ucache_region_stats(const ucache_region *region, ucache_stats *stats); /* do
  */
 int ucache_cache_stats(ucache *cache, ucache_stats *stats);
 
-typedef struct ucache_info {
+typedef struct ucache_cache_info {
     size_t budget;
     size_t memory_limit; /* RAM, or the tightest limit on the process */
     size_t io_threads;
@@ -865,7 +865,7 @@ typedef struct ucache_info {
     bool vectored_eviction; /* for diagnosis: one system call drops a whole batch of pages */
     char reason[256];       /* why a faster engine was not taken; empty if it was */
     uint64_t reserved[8];
-} ucache_info;
+} ucache_cache_info;
 
 typedef struct ucache_region_info {
     uint64_t max_size;
@@ -880,7 +880,7 @@ typedef struct ucache_region_info {
 } ucache_region_info;
 
 /* What was chosen, and why. */
-int ucache_describe(const ucache *cache, ucache_info *info);
+int ucache_describe_cache(const ucache *cache, ucache_cache_info *info);
 int ucache_describe_region(const ucache_region *region, ucache_region_info *info);
 
 /* For tests and debugging: waits for background work, then checks all accounting against the state words.

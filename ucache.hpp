@@ -187,11 +187,11 @@ template <class T> class pages
         region_ = nullptr;
         if (!region)
             return ucache_set_error(-EINVAL, "pages::attach was given a NULL region");
-        if (sizeof(T) > ucache_usable_size(region))
+        if (sizeof(T) > ucache_usable_page_size(region))
             return ucache_set_error(-EINVAL,
                                     "a type of %zu bytes does not fit the %zu usable bytes of a page: shrink "
                                     "it, or raise page_size",
-                                    sizeof(T), ucache_usable_size(region));
+                                    sizeof(T), ucache_usable_page_size(region));
         region_ = region;
         return 0;
     }

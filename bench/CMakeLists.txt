@@ -12,7 +12,7 @@ target_compile_definitions(ucache-bench PRIVATE
   BENCH_COMMAND="$<TARGET_FILE:ucache_command>" BENCH_SQLITE_EXTENSION="${PROJECT_BINARY_DIR}/ucache_sqlite.so")
 add_dependencies(ucache-bench ucache_command ucache_sqlite)
 target_include_directories(ucache-bench SYSTEM PRIVATE ${LMDB_INCLUDE_DIR})
-target_link_libraries(ucache-bench PRIVATE ucache kvtree pagerank cli_support ${LMDB_LIBRARY} SQLite::SQLite3 m)
+target_link_libraries(ucache-bench PRIVATE ucache kvtree pagerank program_support ${LMDB_LIBRARY} SQLite::SQLite3 m)
 if(UCACHE_SANITIZE)
   target_compile_definitions(ucache-bench PRIVATE BENCH_SANITIZED)
 endif()

@@ -102,7 +102,7 @@ void data_fill_checksummed(const char *path, uint64_t bytes)
     for (uint64_t page = 0; page < bytes / PAGE_BYTES; page++) {
         ucache_guard guard;
         trial_require_ucache(ucache_latch(region, page, UCACHE_EXCLUSIVE | UCACHE_FRESH, &guard));
-        fill_words(guard.data, page * PAGE_WORDS, ucache_usable_size(region) / sizeof(uint64_t));
+        fill_words(guard.data, page * PAGE_WORDS, ucache_usable_page_size(region) / sizeof(uint64_t));
         ucache_unlatch(&guard);
     }
     trial_require_ucache(ucache_destroy(cache));

@@ -8,10 +8,9 @@ BEGIN {
     # What each part may include, beside its own files and the public headers.
     may["src/core"] = "src/memory src/policy src/store src/os"
     may["src/memory"] = may["src/policy"] = may["src/store"] = "src/os"
-    may["src/cli"] = "src/adapters/preload/run.h"
-    may["src/adapters"] = "src/cli/size.h src/cli/policy_name.h"
-    may["examples"] = "src/cli"
-    may["bench"] = "src/cli src/adapters/sqlite/ucache_sqlite.h examples"
+    may["src/cli"] = "src/support src/adapters/preload/run.h"
+    may["src/adapters"] = may["examples"] = "src/support"
+    may["bench"] = "src/support src/adapters/sqlite/ucache_sqlite.h examples"
     may["ucache.h"] = "src/ucache.c"
     may["src/ucache.c"] = "src/os src/memory src/policy src/store src/core src/adapters"
 }

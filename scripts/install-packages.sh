@@ -22,6 +22,7 @@ if [ "$(id -u)" != 0 ]; then
         exit 1
     }
 fi
+exec 9<"$0" && flock 9 # parallel runs take turns, since apt would refuse the second
 $as_root apt-get update -qq
 # shellcheck disable=SC2086 # the list is several words
-$as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $missing
+$as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $missing 9<&-

@@ -13,7 +13,7 @@ git ls-files -z '*.sh' .ci/run | xargs -0 shellcheck -x
 echo "== includes point one way"
 scripts/check-includes.sh
 
-strict="-std=c11 -D_GNU_SOURCE -DUCACHE_WITH_CURL -I. -Isrc/cli -Iexamples/kv -Iexamples/pagerank
+strict="-std=c11 -D_GNU_SOURCE -DUCACHE_WITH_CURL -I. -Isrc/support -Iexamples/kv -Iexamples/pagerank
         -Werror -Wall -Wextra -Wpedantic -Wshadow -Wconversion -Wstrict-prototypes -Wmissing-prototypes
         -Wformat=2 -Wundef -Wvla"
 for compiler in gcc clang; do

@@ -252,7 +252,7 @@ static void offsets_and_sizes_are_those_of_the_file_at_any_page_size(rig *t)
     for (size_t i = 0; i < COUNT_OF(page_sizes); i++) {
         const size_t size = page_sizes[i];
         rig_map(t, (ucache_region_config){.page_size = size, .flags = UCACHE_CHECKSUMS});
-        EXPECT(size - TRAILER, ucache_usable_size(t->region));
+        EXPECT(size - TRAILER, ucache_usable_page_size(t->region));
         EXPECT(1, ucache_write(t->region, "x", 1, 2 * size + 7));
         EXPECT(3 * size, ucache_size(t->region));
         EXPECT(0, page_read(t->region, 0));
@@ -267,7 +267,7 @@ static void offsets_and_sizes_are_those_of_the_file_at_any_page_size(rig *t)
         OK(unlink(t->path));
     }
     rig_map(t, (ucache_region_config){0});
-    EXPECT(PAGE, ucache_usable_size(t->region));
+    EXPECT(PAGE, ucache_usable_page_size(t->region));
 }
 
 static void a_ragged_file_is_refused(rig *t)

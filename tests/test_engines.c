@@ -21,8 +21,8 @@ static void expect_fallback(rig *t, const char *refused, const char *chosen)
     SAYS(refused);
     SAYS("seccomp");
     OK(ucache_create(&(ucache_config){.budget = 32 * PAGE, .log = keep_notice}, &t->cache));
-    ucache_info info;
-    OK(ucache_describe(t->cache, &info));
+    ucache_cache_info info;
+    OK(ucache_describe_cache(t->cache, &info));
     OK(strcmp(chosen, info.io_engine));
     CHECK(strstr(info.reason, refused) && strstr(info.reason, "seccomp"));
     CHECK(strstr(notice, chosen) && strstr(notice, info.reason));

@@ -68,7 +68,7 @@ static void the_endpoint_comes_from_the_config_then_the_environment_then_the_pro
     const ucache_remote_config none = {0};
     OK(unsetenv("AWS_ENDPOINT_URL"));
     expect_url("s3://b/a b/+", none, "https://b.s3.us-east-1.amazonaws.com/a%20b/%2B");
-    expect_url("s3://b.c/k", (ucache_remote_config){.region = "cn-north-1"},
+    expect_url("s3://b.c/k", (ucache_remote_config){.aws_region = "cn-north-1"},
                "https://s3.cn-north-1.amazonaws.com.cn/b.c/k");
     FILE *const file = fopen(t->path, "we");
     CHECK(file);
@@ -103,9 +103,9 @@ static void what_could_inject_a_header_or_a_host_is_refused_unquoted(rig *t)
         EXPECT(-EINVAL, uc_http_target_parse(urls[i], &(ucache_remote_config){0}, &target));
         CHECK(!strstr(ucache_last_error(), "hush"));
     }
-    const ucache_remote_config configs[] = {{.region = "x.invalid/"},   {.endpoint = "h"},
-                                            {.endpoint = ""},           {.endpoint = "http://h\nX"},
-                                            {.endpoint = "http://u@h"}, {.flags = UCACHE_REMOTE_VIRTUAL_HOST}};
+    const ucache_remote_config configs[] = {
+        {.aws_region = "x.invalid/"}, {.endpoint = "h"},          {.endpoint = ""},
+        {.endpoint = "http://h\nX"},  {.endpoint = "http://u@h"}, {.flags = UCACHE_REMOTE_VIRTUAL_HOST}};
     for (size_t i = 0; i < COUNT_OF(configs); i++)
         EXPECT(-EINVAL, uc_http_target_parse("s3://b/k", &configs[i], &target));
 }
@@ -120,7 +120,7 @@ static void keys_are_renewed_before_they_expire_and_outlive_a_failed_renewal(rig
 {
     (void)t;
     static uc_s3_keys keys;
-    ucache_credentials source = {.access_key = "A", .secret_key = "s", .expires_seconds = 5000};
+    ucache_credentials source = {.access_key = "A", .secret_key = "s", .expires_at_seconds = 5000};
     OK(uc_s3_keys_open(&(ucache_remote_config){.get_credentials = scripted_keys, .context = &source}, &keys));
     OK(uc_s3_keys_renew(&keys, false, 1000));
     source.access_key[0] = 'B';

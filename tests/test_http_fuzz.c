@@ -174,7 +174,8 @@ static bool accepts_target(const char *given, const char *endpoint)
     char url_buffer[UC_URL_BYTES], headers_buffer[UC_HEADERS_BYTES];
     uc_text url = uc_text_in(url_buffer, sizeof url_buffer),
             headers = uc_text_in(headers_buffer, sizeof headers_buffer);
-    if (uc_http_target_parse(given, &(ucache_remote_config){.endpoint = endpoint, .region = "r"}, &target) ||
+    if (uc_http_target_parse(given, &(ucache_remote_config){.endpoint = endpoint, .aws_region = "r"},
+                             &target) ||
         uc_http_headers(&target, &keys, &(uc_http_request){0}, 1, &headers))
         return false;
     uc_http_target_url(&target, &(uc_http_request){0}, &url);

@@ -46,8 +46,8 @@ static void create_in_pretended_host(rig *t)
 static void expect_memory_limit(rig *t, size_t bytes)
 {
     create_in_pretended_host(t);
-    ucache_info info;
-    OK(ucache_describe(t->cache, &info));
+    ucache_cache_info info;
+    OK(ucache_describe_cache(t->cache, &info));
     EXPECT(bytes, info.memory_limit);
     CHECK(info.budget >= bytes / 8 && info.budget <= bytes / 2);
     rig_destroy(t);

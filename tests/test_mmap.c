@@ -70,13 +70,13 @@ static int begin(rig *t, ucache_mmap_config config)
     rig_create(t, BUDGET_PAGES * (config.page_size ? config.page_size : PAGE));
     config.cache = t->cache;
     config.max_size = 64 * MIB;
-    OK(ucache_mmap_setup(&config));
+    OK(ucache_set_mmap_config(&config));
     return open_file(t, "data", FILE_PAGES);
 }
 
 static void end(int fd)
 {
-    OK(ucache_mmap_setup(NULL));
+    OK(ucache_set_mmap_config(NULL));
     close(fd);
 }
 
@@ -239,7 +239,7 @@ static void step_truncate(twins *pair)
     before_file_changes(pair);
     pair->file_bytes = below(pair, FILE_PAGES * PAGE * 3 / 2);
     OK(ftruncate(pair->fd[KERNEL], (off_t)pair->file_bytes));
-    OK(ucache_change_file(pair->fd[OURS], 0, 0, truncate_ours, pair));
+    OK(ucache_mmap_change_file(pair->fd[OURS], 0, 0, truncate_ours, pair));
 }
 
 static void step(twins *pair)
@@ -338,7 +338,7 @@ static void what_cannot_be_matched_is_refused(rig *t)
     SAYS("max_size");
     FAILS_WITH(EINVAL, ucache_madvise(map, PAGE, MADV_REMOVE));
     FAILS_WITH(EFAULT, ucache_pwrite(fd, map, 1, 0));
-    EXPECT(-EBUSY, ucache_mmap_setup(NULL));
+    EXPECT(-EBUSY, ucache_set_mmap_config(NULL));
     EXPECT(1, stamp_of(map, PAGE, 0));
     OK(ucache_munmap(map, 4 * PAGE));
     end(fd);
@@ -440,7 +440,7 @@ static void change_or_read(void *context, size_t index)
         EXPECT(PAGE, ucache_pread(race->fd, data, PAGE, 0));
     for (uint64_t counter = 2; !index && counter < 600; counter++) {
         race->counter = counter;
-        EXPECT(PAGE, ucache_change_file(race->fd, 0, PAGE, restamp, race));
+        EXPECT(PAGE, ucache_mmap_change_file(race->fd, 0, PAGE, restamp, race));
         EXPECT(PAGE, ucache_pread(race->fd, data, PAGE, 0));
         EXPECT(counter, stamp_of(data, PAGE, 0));
     }

@@ -115,7 +115,7 @@ static void use_guards(scenario *s)
     ucache_region *const region = s->t->region;
     ucache_guard guard;
     if (TRY(ucache_latch(region, 1, UCACHE_OPTIMISTIC, &guard)) && !ucache_upgrade(&guard)) {
-        stamp(guard.data, ucache_usable_size(region), 1, ++s->counters[1]);
+        stamp(guard.data, ucache_usable_page_size(region), 1, ++s->counters[1]);
         OK(ucache_downgrade(&guard));
     }
     ucache_unlatch(&guard);
@@ -127,7 +127,7 @@ static void use_guards(scenario *s)
             EXPECT(sizeof count, read(events, &count, sizeof count));
         }
         if (judge(error))
-            EXPECT(s->counters[5], stamp_of(guard.data, ucache_usable_size(region), 5));
+            EXPECT(s->counters[5], stamp_of(guard.data, ucache_usable_page_size(region), 5));
         ucache_unlatch(&guard);
     }
     if (TRY(ucache_pin(region, 6, 2))) {
@@ -140,7 +140,7 @@ static void use_bytes(scenario *s)
 {
     ucache_region *const region = s->t->region;
     uint64_t data[PAGE / sizeof(uint64_t)];
-    const size_t bytes = ucache_usable_size(region);
+    const size_t bytes = ucache_usable_page_size(region);
     stamp(data, bytes, FIRST_PAGES, 1);
     if (TRY(ucache_write(region, data, bytes, FIRST_PAGES * PAGE)))
         s->counters[FIRST_PAGES] = 1;

@@ -256,16 +256,16 @@ static void null_arguments_and_unknown_settings_are_refused(rig *t)
         ucache_get_cache_policy(t->cache, NULL),
         ucache_region_stats(NULL, &stats),
         ucache_cache_stats(t->cache, NULL),
-        ucache_describe(t->cache, NULL),
+        ucache_describe_cache(t->cache, NULL),
         ucache_describe_region(t->region, NULL),
     };
     for (size_t i = 0; i < COUNT_OF(results); i++)
         EXPECT(i * 1000 - EINVAL, i * 1000 + results[i]);
     OK(ucache_unmap(NULL) | ucache_abandon(NULL) | ucache_destroy(NULL));
-    CHECK(!ucache_size(NULL) && !ucache_page_size(NULL) && !ucache_usable_size(NULL) && !ucache_base(NULL) &&
-          !ucache_cache_of(NULL) && !ucache_budget(NULL) && !ucache_is_cached(NULL, 0) &&
-          !ucache_mark(NULL, 0) && !ucache_sweep(NULL, NULL, 0) && !ucache_cached_pages(NULL, 0, NULL, 0) &&
-          !ucache_validate(NULL));
+    CHECK(!ucache_size(NULL) && !ucache_page_size(NULL) && !ucache_usable_page_size(NULL) &&
+          !ucache_base(NULL) && !ucache_cache_of(NULL) && !ucache_budget(NULL) && !ucache_is_cached(NULL, 0) &&
+          !ucache_mark_unused(NULL, 0) && !ucache_sweep(NULL, NULL, 0) &&
+          !ucache_cached_pages(NULL, 0, NULL, 0) && !ucache_validate(NULL));
     ucache_unlatch(NULL);
     EXPECT(-EINVAL, ucache_map(t->cache, t->path,
                                &(ucache_region_config){.flags = UCACHE_TRANSPARENT | UCACHE_POOLED}, &region));

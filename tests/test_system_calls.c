@@ -64,8 +64,8 @@ static void a_failed_fdatasync_sticks_though_the_next_would_succeed(rig *t)
 static void an_area_drops_its_victims_in_batches(rig *t)
 {
     rig_open(t, 2048, 4096);
-    ucache_info info;
-    OK(ucache_describe(t->cache, &info));
+    ucache_cache_info info;
+    OK(ucache_describe_cache(t->cache, &info));
     for (uint64_t page = 0; page < 2048; page += 2)
         EXPECT(1, page_read(t->region, page));
     watch("process_madvise", 0); /* which matches madvise too */

@@ -14,7 +14,7 @@ typedef struct crowd {
 
 static void increment(ucache_guard *guard, _Atomic uint64_t *counter)
 {
-    const size_t bytes = ucache_usable_size(guard->region);
+    const size_t bytes = ucache_usable_page_size(guard->region);
     EXPECT(*counter + 1, stamp_of(guard->data, bytes, guard->page));
     stamp(guard->data, bytes, guard->page, ++*counter + 1);
     ucache_unlatch(guard);
@@ -27,7 +27,7 @@ static void read_optimistically(ucache_region *region, uint64_t page, _Atomic ui
     ucache_guard guard;
     OK(ucache_latch(region, page, UCACHE_OPTIMISTIC, &guard));
     ucache_racy_reads_begin();
-    const uint64_t found = stamp_of(guard.data, ucache_usable_size(region), page);
+    const uint64_t found = stamp_of(guard.data, ucache_usable_page_size(region), page);
     ucache_racy_reads_end();
     if (ucache_validate(&guard))
         CHECK(found >= least && found <= *counter + 1);
@@ -89,12 +89,12 @@ static void work(void *context, size_t index)
             read_optimistically(region, page, counter, die < 15);
         } else if (die < 44) {
             uint64_t copy[12 * KIB / sizeof(uint64_t)];
-            const size_t bytes = ucache_usable_size(region);
+            const size_t bytes = ucache_usable_page_size(region);
             EXPECT(bytes, ucache_read(region, copy, bytes, page * ucache_page_size(region)));
             CHECK(stamp_of(copy, bytes, page) - 1 <= *counter);
         } else if (die < 60) {
             OK(ucache_latch(region, page, UCACHE_SHARED, &guard));
-            EXPECT(*counter + 1, stamp_of(guard.data, ucache_usable_size(region), page));
+            EXPECT(*counter + 1, stamp_of(guard.data, ucache_usable_page_size(region), page));
             if (die < 48 && !ucache_upgrade(&guard))
                 increment(&guard, counter);
             ucache_unlatch(&guard);

@@ -11,7 +11,7 @@ add_executable(ucache-bench-duckdb engine.c options.c queries.c remote.c tables.
 target_compile_definitions(ucache-bench-duckdb PRIVATE
   BENCH_COMMAND="$<TARGET_FILE:ucache_command>" BENCH_SQL="$<TARGET_FILE:duckdb-sql>")
 add_dependencies(ucache-bench-duckdb ucache_command duckdb-sql)
-target_link_libraries(ucache-bench-duckdb PRIVATE cli_support m)
+target_link_libraries(ucache-bench-duckdb PRIVATE program_support m)
 if(UCACHE_SANITIZE)
   target_compile_definitions(ucache-bench-duckdb PRIVATE BENCH_SANITIZED)
 endif()

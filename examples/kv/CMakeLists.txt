@@ -3,4 +3,4 @@ target_include_directories(kvtree PUBLIC ${CMAKE_CURRENT_SOURCE_DIR})
 target_link_libraries(kvtree PUBLIC ucache)
 
 add_executable(ucache-kv command.c database.c demo.c interrupt.c main.c row.c)
-target_link_libraries(ucache-kv PRIVATE kvtree cli_support)
+target_link_libraries(ucache-kv PRIVATE kvtree program_support)

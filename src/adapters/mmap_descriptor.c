@@ -147,11 +147,11 @@ static int uc_drop_changed(uc_mapped_file *file, const uc_file_change *change, s
     return uc_view_apply(uc_changed_part(file, change), ucache_invalidate);
 }
 
-ssize_t ucache_change_file(int fd, uint64_t offset, uint64_t bytes, ssize_t (*change)(void *context),
-                           void *context)
+ssize_t ucache_mmap_change_file(int fd, uint64_t offset, uint64_t bytes, ssize_t (*change)(void *context),
+                                void *context)
 {
     if (!change)
-        return uc_posix(ucache_set_error(-EINVAL, "ucache_change_file was given no function"));
+        return uc_posix(ucache_set_error(-EINVAL, "ucache_mmap_change_file was given no function"));
     return uc_change_behind(fd, &(uc_file_change){offset, bytes, change, context, uc_drop_changed, true});
 }
 
@@ -198,7 +198,7 @@ ssize_t ucache_pwrite(int fd, const void *buffer, size_t bytes, off_t offset)
                  : uc_change_behind(fd, &(uc_file_change){0, 0, uc_make_write, &call, uc_follow_write, false});
 }
 
-int ucache_write_maps(int fd)
+int ucache_mmap_write_dirty(int fd)
 {
     const uc_mapped_file *const only = uc_lock_file_behind(fd);
     int first_error = 0;
@@ -216,7 +216,7 @@ int ucache_write_maps(int fd)
     return uc_posix(first_error);
 }
 
-int ucache_forget_file(int fd)
+int ucache_mmap_forget_file(int fd)
 {
     struct stat status;
     if (fstat(fd, &status))

@@ -54,7 +54,7 @@ static void uc_registry_watch_forks(void)
 __attribute__((destructor(101))) static void uc_registry_at_exit(void)
 {
     if (!uc_maps_locked_here) /* a signal handler may exit in the middle of a call */
-        ucache_write_maps(-1);
+        ucache_mmap_write_dirty(-1);
 }
 
 void uc_registry_read(void)
@@ -154,7 +154,7 @@ int uc_registry_attach(int fd, const struct stat *status, uint64_t map_end, uc_m
     if (end > reach_bytes)
         return ucache_set_error(-ENOMEM,
                                 "cannot reach byte %" PRIu64 " of descriptor %d: its maps end at %" PRIu64
-                                "; set max_size with ucache_mmap_setup",
+                                "; set max_size with ucache_set_mmap_config",
                                 end, fd, reach_bytes);
     if (*file)
         return uc_mapped_file_refresh(*file);
@@ -204,7 +204,7 @@ static int uc_registry_configure(const ucache_mmap_config *config)
     return 0;
 }
 
-int ucache_mmap_setup(const ucache_mmap_config *config)
+int ucache_set_mmap_config(const ucache_mmap_config *config)
 {
     uc_registry_write();
     const int error = uc_registry_configure(config ? config : &(ucache_mmap_config){0});

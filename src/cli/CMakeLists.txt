@@ -1,9 +1,6 @@
-add_library(cli_support STATIC lines.c policy_name.c progress.c size.c)
-target_include_directories(cli_support PUBLIC ${CMAKE_CURRENT_SOURCE_DIR})
-target_link_libraries(cli_support PUBLIC ucache)
-
 add_library(cli_trace STATIC child.c input.c optimal.c trace.c trace_binary.c trace_fields.c trace_text.c)
-target_link_libraries(cli_trace PUBLIC cli_support)
+target_include_directories(cli_trace PUBLIC ${CMAKE_CURRENT_SOURCE_DIR})
+target_link_libraries(cli_trace PUBLIC program_support)
 
 # The library has the name ucache, so the command's target cannot.
 add_executable(ucache_command main.c command.c doctor.c prepare.c replay.c replay_report.c run.c run_watch.c verify.c volume.c)

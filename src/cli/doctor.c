@@ -24,7 +24,7 @@ typedef struct patient {
     const char *path;
     bool is_directory;
     ucache *cache; /* with every default */
-    ucache_info chosen;
+    ucache_cache_info chosen;
 } patient;
 
 typedef struct setting {
@@ -313,7 +313,7 @@ static command_status doctor(const arguments *given)
     if (stat(self.path, &status))
         return complain("cannot examine %s: %s", self.path, strerror(errno));
     self.is_directory = S_ISDIR(status.st_mode);
-    if (ucache_create(NULL, &self.cache) || ucache_describe(self.cache, &self.chosen)) {
+    if (ucache_create(NULL, &self.cache) || ucache_describe_cache(self.cache, &self.chosen)) {
         printf("ucache cannot work on this host: %s\n", ucache_last_error());
         ucache_destroy(self.cache);
         return STATUS_BAD;

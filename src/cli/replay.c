@@ -96,11 +96,11 @@ static int check_options(replay_report *report, const char *const *options)
 static int find_memory_limit(uint64_t *bytes)
 {
     ucache *cache;
-    ucache_info info = {0};
+    ucache_cache_info info = {0};
     int error = ucache_create(&(ucache_config){.io_engine = "sync", .io_threads = 1}, &cache);
     if (error)
         return error;
-    error = ucache_describe(cache, &info);
+    error = ucache_describe_cache(cache, &info);
     *bytes = info.memory_limit;
     ucache_destroy(cache);
     return error;

@@ -89,8 +89,8 @@ static int import_page(const copy *self, uint64_t page)
 /* One that was never committed to may be what an interrupted import left. */
 static int check_unused(const char *url)
 {
-    ucache_volume_commit newest;
-    const int count = ucache_volume_commits(url, NULL, &newest, 1);
+    ucache_volume_commit_info newest;
+    const int count = ucache_volume_list_commits(url, NULL, &newest, 1);
     if (count < 0)
         return count;
     return newest.number ? ucache_set_error(-EEXIST, "%s has data already; import to a new name", url) : 0;
@@ -189,8 +189,8 @@ static command_status export(const char *url, const char *path)
 static command_status inspect(const char *url, const char *unused)
 {
     (void)unused;
-    ucache_volume_commit commits[MOST_COMMITS];
-    const int count = ucache_volume_commits(url, NULL, commits, MOST_COMMITS);
+    ucache_volume_commit_info commits[MOST_COMMITS];
+    const int count = ucache_volume_list_commits(url, NULL, commits, MOST_COMMITS);
     for (int i = 0; i < count && i < MOST_COMMITS; i++)
         printf("%s%s: commit %" PRIu64 ", %s long, %s of data\n", i ? "snapshot " : "newest",
                commits[i].snapshot, commits[i].number, size_format(commits[i].bytes).text,

@@ -25,7 +25,7 @@ static int uc_write_in_page(ucache_region *region, uint64_t page, size_t start, 
                             size_t bytes)
 {
     /* Plain readers take no latch, and would see the zeros of a fresh page. */
-    const bool whole = !region->faults && !start && bytes == ucache_usable_size(region);
+    const bool whole = !region->faults && !start && bytes == ucache_usable_page_size(region);
     ucache_guard guard;
     const int error = uc_latch(region, page, UCACHE_EXCLUSIVE | (whole ? UCACHE_FRESH : 0), &guard);
     if (error)
@@ -80,12 +80,12 @@ ssize_t ucache_write(ucache_region *region, const void *buffer, size_t bytes, ui
         return error;
     const size_t page_size = region->head.page_size;
     uint64_t page = offset / page_size;
-    if ((region->flags & UCACHE_CHECKSUMS) && offset % page_size + bytes > ucache_usable_size(region))
+    if ((region->flags & UCACHE_CHECKSUMS) && offset % page_size + bytes > ucache_usable_page_size(region))
         return UCACHE_FAIL(-EINVAL,
                            "a write of %zu bytes at offset %" PRIu64
                            " of %s reaches the checksum of page %" PRIu64
                            "; only the first %zu bytes of a page are usable",
-                           bytes, offset, region->name, page, ucache_usable_size(region));
+                           bytes, offset, region->name, page, ucache_usable_page_size(region));
     if ((error = uc_grow(region, offset + bytes)))
         return error;
     size_t done = 0;

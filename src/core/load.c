@@ -94,7 +94,7 @@ static int uc_load_verify(uc_batch *batch, uint64_t page)
     uc_count(&region->stats.checksum_errors, 1);
     ucache_set_error(-EBADMSG,
                      "page %" PRIu64 " of %s fails its checksum: it is torn, damaged or misplaced, unless the "
-                                     "file has another page size or no checksums; `ucache verify` tells which",
+                     "file has another page size or no checksums; `ucache verify` tells which",
                      page, region->name);
     uc_failure_note(&batch->failure, -EBADMSG, ucache_last_error());
     return -EBADMSG;

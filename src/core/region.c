@@ -225,7 +225,7 @@ size_t ucache_page_size(const ucache_region *region)
     return region ? region->head.page_size : 0;
 }
 
-size_t ucache_usable_size(const ucache_region *region)
+size_t ucache_usable_page_size(const ucache_region *region)
 {
     return region ? region->head.page_size - (region->flags & UCACHE_CHECKSUMS ? UC_CHECKSUM_BYTES : 0) : 0;
 }

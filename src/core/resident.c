@@ -36,7 +36,7 @@ size_t ucache_sweep(ucache_region *region, uint64_t *pages, size_t capacity)
     return 0;
 }
 
-bool ucache_mark(ucache_region *region, uint64_t page)
+bool ucache_mark_unused(ucache_region *region, uint64_t page)
 {
     uint64_t seen = region ? uc_peek(region, page) : 0;
     while ((seen & (UCACHE_STATE_RESIDENT | UCACHE_STATE_MARKED)) == UCACHE_STATE_RESIDENT &&

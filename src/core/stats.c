@@ -74,12 +74,12 @@ int ucache_version_number(void)
     return UCACHE_VERSION_NUMBER;
 }
 
-int ucache_describe(const ucache *cache, ucache_info *info)
+int ucache_describe_cache(const ucache *cache, ucache_cache_info *info)
 {
-    const int error = uc_check_cache(cache, info, "ucache_describe");
+    const int error = uc_check_cache(cache, info, "ucache_describe_cache");
     if (error)
         return error;
-    *info = (ucache_info){
+    *info = (ucache_cache_info){
         .budget = cache->budget,
         .memory_limit = cache->memory_limit,
         .io_threads = uc_workers_count(cache),

@@ -99,7 +99,7 @@ static void uc_toolkit_tell(uc_toolkit *toolkit, uc_list_node *node, bool is_fir
 static bool uc_toolkit_catch_up(uc_toolkit *toolkit, uc_list_node *node, bool scanning)
 {
     const uint64_t page = node->entry.page;
-    if (!ucache_is_cached(toolkit->region, page) || ucache_mark(toolkit->region, page))
+    if (!ucache_is_cached(toolkit->region, page) || ucache_mark_unused(toolkit->region, page))
         return false;
     uc_toolkit_tell(toolkit, node, false, scanning);
     return true;
@@ -222,7 +222,7 @@ static void uc_toolkit_admit(uc_toolkit *toolkit, uint64_t page, uc_arrival arri
     else
         uc_toolkit_tell(toolkit, node, true, scanning);
     while ((node = uc_toolkit_overdue(toolkit, UC_LIST_EXPECTED))) {
-        ucache_mark(toolkit->region, node->entry.page);
+        ucache_mark_unused(toolkit->region, node->entry.page);
         uc_toolkit_tell(toolkit, node, true, node->flags.scanning);
     }
 }
@@ -388,7 +388,7 @@ static void uc_toolkit_meet_cached(uc_toolkit *toolkit)
                                               UCACHE_STATE_RESIDENT | UCACHE_STATE_IO, pages, UC_BATCH));)
         for (size_t i = 0; i < count; i++) {
             const bool unused = uc_peek(region, pages[i]) & UCACHE_STATE_PREFETCHED;
-            ucache_mark(region, pages[i]);
+            ucache_mark_unused(region, pages[i]);
             uc_toolkit_admit(toolkit, pages[i], unused ? UC_ARRIVES_PREFETCHED : UC_ARRIVES_IN_USE, false);
         }
 }

@@ -17,7 +17,7 @@ ucache_verdict uc_second_chance(ucache_toolkit *kit, ucache_entry *entry)
     (void)kit;
     const bool visited = entry->data[0];
     entry->data[0] = false;
-    return visited ? UCACHE_MOVE : UCACHE_NOMINATE;
+    return visited ? UCACHE_WALK_MOVE : UCACHE_WALK_NOMINATE;
 }
 
 static ucache_entry *uc_clock_victim(ucache_toolkit *kit)

@@ -27,7 +27,7 @@ static double uc_lfu_score(ucache_toolkit *kit, ucache_entry *entry)
 
 static ucache_entry *uc_lfu_choose(ucache_toolkit *kit)
 {
-    return ucache_sample(kit, UC_LFU_SAMPLE, uc_lfu_score);
+    return ucache_sample_entries(kit, UC_LFU_SAMPLE, uc_lfu_score);
 }
 
 UCACHE_RULES(uc_lfu_rules) = {.insert = uc_lfu_use, .hit = uc_lfu_use, .choose = uc_lfu_choose};

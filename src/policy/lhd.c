@@ -89,7 +89,7 @@ static double uc_lhd_score(ucache_toolkit *kit, ucache_entry *entry)
 
 static ucache_entry *uc_lhd_choose(ucache_toolkit *kit)
 {
-    return ucache_sample(kit, UC_LHD_SAMPLE, uc_lhd_score);
+    return ucache_sample_entries(kit, UC_LHD_SAMPLE, uc_lhd_score);
 }
 
 static void uc_lhd_evict(ucache_toolkit *kit, ucache_entry *entry, unsigned from)

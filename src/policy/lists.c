@@ -121,7 +121,7 @@ void uc_lists_move(uc_lists *lists, uc_list_node *node, unsigned list, bool to_f
         lists->lengths[node->on]--;
     }
     node->on = (uint8_t)list;
-    node->entry.list = list < UCACHE_LISTS ? node->on : UCACHE_NO_LIST;
+    node->entry.list = list < UCACHE_LIST_COUNT ? node->on : UCACHE_NO_LIST;
     if (list == UCACHE_NO_LIST)
         return;
     node->previous = to_front ? list : nodes[list].previous;
@@ -197,7 +197,7 @@ uc_list_node *uc_lists_node_of(const uc_lists *lists, const ucache_entry *entry)
 static void uc_list_push(ucache_toolkit *kit, unsigned list, const ucache_entry *entry, bool to_front)
 {
     uc_list_node *const node = uc_lists_node_of((uc_lists *)kit, entry);
-    if (node && list < UCACHE_LISTS)
+    if (node && list < UCACHE_LIST_COUNT)
         uc_lists_move((uc_lists *)kit, node, list, to_front);
 }
 
@@ -222,12 +222,12 @@ void ucache_list_remove(ucache_toolkit *kit, ucache_entry *entry)
 
 ucache_entry *ucache_list_front(ucache_toolkit *kit, unsigned list)
 {
-    return list < UCACHE_LISTS ? (ucache_entry *)uc_lists_first((uc_lists *)kit, list) : NULL;
+    return list < UCACHE_LIST_COUNT ? (ucache_entry *)uc_lists_first((uc_lists *)kit, list) : NULL;
 }
 
 uint64_t ucache_list_length(const ucache_toolkit *kit, unsigned list)
 {
-    return list < UCACHE_LISTS ? ((const uc_lists *)kit)->lengths[list] : 0;
+    return list < UCACHE_LIST_COUNT ? ((const uc_lists *)kit)->lengths[list] : 0;
 }
 
 ucache_entry *ucache_list_walk(ucache_toolkit *kit, unsigned list, unsigned move_to,
@@ -237,9 +237,9 @@ ucache_entry *ucache_list_walk(ucache_toolkit *kit, unsigned list, unsigned move
     for (uint64_t left = ucache_list_length(kit, list); left; left--) {
         uc_list_node *const next = &((uc_lists *)kit)->nodes[node->next];
         const ucache_verdict verdict = judge(kit, &node->entry);
-        if (verdict == UCACHE_NOMINATE)
+        if (verdict == UCACHE_WALK_NOMINATE)
             return &node->entry;
-        if (verdict == UCACHE_MOVE)
+        if (verdict == UCACHE_WALK_MOVE)
             ucache_list_push_back(kit, move_to, &node->entry);
         node = next;
     }
@@ -251,8 +251,8 @@ static uc_list_node *uc_lists_draw(const uc_lists *lists, uint64_t draw)
     return &lists->nodes[UC_LIST_HEADS + (uc_scramble(draw) * (lists->count - UC_LIST_HEADS) >> 32)];
 }
 
-ucache_entry *ucache_sample(ucache_toolkit *kit, size_t count,
-                            double (*score)(ucache_toolkit *kit, ucache_entry *entry))
+ucache_entry *ucache_sample_entries(ucache_toolkit *kit, size_t count,
+                                    double (*score)(ucache_toolkit *kit, ucache_entry *entry))
 {
     uc_lists *const lists = (uc_lists *)kit;
     const uint64_t nodes = lists->count - UC_LIST_HEADS;

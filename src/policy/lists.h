@@ -6,7 +6,7 @@
 
 /* After the rules' lists come those whose entries the rules do not see. */
 enum {
-    UC_LIST_FREE = UCACHE_LISTS,
+    UC_LIST_FREE = UCACHE_LIST_COUNT,
     UC_LIST_PREFETCHED, /* not yet used, and perhaps never */
     UC_LIST_EXPECTED,   /* loaded for a caller who is about to use it */
     UC_LIST_LEAVING,    /* chosen, and not yet gone */
@@ -58,7 +58,7 @@ UCACHE_INTERNAL void uc_lists_compact(uc_lists *lists);
 
 static inline bool uc_node_is_hidden(const uc_list_node *node)
 {
-    return node->on >= UCACHE_LISTS && node->on != UCACHE_NO_LIST;
+    return node->on >= UCACHE_LIST_COUNT && node->on != UCACHE_NO_LIST;
 }
 
 static inline uint32_t uc_lists_cached(const uc_lists *lists)

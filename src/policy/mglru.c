@@ -43,9 +43,9 @@ static ucache_verdict uc_mglru_judge(ucache_toolkit *kit, ucache_entry *entry)
                         mglru->returned[tier] * mglru->judged[0] > mglru->returned[0] * mglru->judged[tier];
     mglru->judged[tier]++;
     if (!spared)
-        return UCACHE_NOMINATE;
+        return UCACHE_WALK_NOMINATE;
     entry->data[0] = 0;
-    return UCACHE_MOVE;
+    return UCACHE_WALK_MOVE;
 }
 
 static ucache_entry *uc_mglru_choose(ucache_toolkit *kit)

@@ -8,7 +8,7 @@ size_t uc_clock_choose(void *context, ucache_region *region, uint64_t *pages, si
     const size_t passed = ucache_sweep(region, pages, capacity);
     size_t victims = 0;
     for (size_t i = 0; i < passed; i++)
-        if (ucache_mark(region, pages[i]))
+        if (ucache_mark_unused(region, pages[i]))
             pages[victims++] = pages[i];
     return victims;
 }

@@ -88,7 +88,8 @@ static int uc_target_setting(const ucache_remote_config *config, const char *giv
 static int uc_target_choose_region(const ucache_remote_config *config, uc_http_target *target)
 {
     static const char *const names[] = {"AWS_REGION", "AWS_DEFAULT_REGION", "region"};
-    const int error = uc_target_setting(config, config->region, names, target->region, sizeof target->region);
+    const int error =
+        uc_target_setting(config, config->aws_region, names, target->region, sizeof target->region);
     if (!error && !target->region[0])
         uc_slice_copy(uc_slice_of("us-east-1"), target->region, sizeof target->region);
     if (!error && !uc_slice_has_only(uc_slice_of(target->region), UCACHE_ALPHANUMERIC "-_"))

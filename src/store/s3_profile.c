@@ -167,11 +167,11 @@ int uc_s3_keys_renew(uc_s3_keys *keys, bool refused, int64_t now_seconds)
         error = UCACHE_FAIL(-EACCES, "there are no credentials: %s",
                             uc_error_cause(mark, error < 0 && error > -4096 ? error : -EINVAL));
     if (!error && !(error = uc_keys_check(&fresh))) {
-        keys->generation += memcmp(&fresh, &keys->now, offsetof(ucache_credentials, expires_seconds)) != 0;
+        keys->generation += memcmp(&fresh, &keys->now, offsetof(ucache_credentials, expires_at_seconds)) != 0;
         keys->now = fresh;
     }
     explicit_bzero(&fresh, sizeof fresh);
-    const int64_t expires = keys->now.expires_seconds;
+    const int64_t expires = keys->now.expires_at_seconds;
     const int64_t left = expires > now_seconds ? expires - now_seconds : 0;
     if (error && !left)
         return error;

@@ -85,20 +85,20 @@ int ucache_volume_release(const char *url, const ucache_remote_config *remote, c
     return uc_edit_snapshots(url, remote, name, 0, uc_edit_release);
 }
 
-static ucache_volume_commit uc_commit_describe(const uc_commit *commit, const char *name)
+static ucache_volume_commit_info uc_commit_describe(const uc_commit *commit, const char *name)
 {
-    ucache_volume_commit result = {.number = commit->number,
-                                   .bytes = commit->bytes,
-                                   .data_bytes = commit->root.data_blocks * UC_BLOCK_BYTES};
+    ucache_volume_commit_info result = {.number = commit->number,
+                                        .bytes = commit->bytes,
+                                        .data_bytes = commit->root.data_blocks * UC_BLOCK_BYTES};
     snprintf(result.snapshot, sizeof result.snapshot, "%s", name);
     return result;
 }
 
-int ucache_volume_commits(const char *url, const ucache_remote_config *remote, ucache_volume_commit *commits,
-                          size_t capacity)
+int ucache_volume_list_commits(const char *url, const ucache_remote_config *remote,
+                               ucache_volume_commit_info *commits, size_t capacity)
 {
     if (capacity && !commits)
-        return UCACHE_FAIL(-EINVAL, "ucache_volume_commits was given no array");
+        return UCACHE_FAIL(-EINVAL, "ucache_volume_list_commits was given no array");
     uc_volume *volume;
     int result = uc_volume_connect_whole(url, remote, &volume);
     if (!result && !(result = uc_manifest_load(volume))) {

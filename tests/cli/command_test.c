@@ -265,8 +265,8 @@ static void verify_draws_a_bar_on_a_terminal(rig *t)
 static void doctor_reports_what_the_library_chooses_and_leaves_nothing(rig *t)
 {
     rig_open(t, 16, 1);
-    ucache_info chosen;
-    OK(ucache_describe(t->cache, &chosen));
+    ucache_cache_info chosen;
+    OK(ucache_describe_cache(t->cache, &chosen));
     const bool direct = rig_describe(t).store.direct_io;
     rig_unmap(t);
     char line[64];

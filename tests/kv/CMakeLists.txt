@@ -9,7 +9,7 @@ foreach(name calls faults model text threads)
   set_tests_properties(kv.${name} PROPERTIES TIMEOUT 600)
 endforeach()
 target_sources(kv_text_test PRIVATE ${PROJECT_SOURCE_DIR}/examples/kv/row.c)
-target_link_libraries(kv_text_test PRIVATE cli_support)
+target_link_libraries(kv_text_test PRIVATE program_support)
 
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS command_test.sh)
 file(STRINGS command_test.sh functions REGEX "^test_")

@@ -28,7 +28,7 @@ void guest_write_pages(const rig *t, uint64_t first, uint64_t count, uint64_t co
     for (uint64_t page = first; page < first + count; page++) {
         ucache_guard guard;
         OK(ucache_latch(t->region, page, UCACHE_EXCLUSIVE | UCACHE_FRESH, &guard));
-        stamp(guard.data, ucache_usable_size(t->region), page, counter);
+        stamp(guard.data, ucache_usable_page_size(t->region), page, counter);
         ucache_unlatch(&guard);
     }
     OK(ucache_evict(t->region, first, count));

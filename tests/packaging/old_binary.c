@@ -135,9 +135,9 @@ int main(void)
     use_own_store_and_policy(cache, UCACHE_POOLED);
     use_a_file_under_a_tier(cache);
 
-    ucache_info *const info = FENCED(ucache_info, 0);
-    CHECK(!ucache_describe(cache, info) && info->budget == BUDGET_BYTES && questions);
-    CHECK(!ucache_mmap_setup(FENCED(ucache_mmap_config, .cache = cache)) && !ucache_mmap_setup(NULL));
+    ucache_cache_info *const info = FENCED(ucache_cache_info, 0);
+    CHECK(!ucache_describe_cache(cache, info) && info->budget == BUDGET_BYTES && questions);
+    CHECK(!ucache_set_mmap_config(FENCED(ucache_mmap_config, .cache = cache)) && !ucache_set_mmap_config(NULL));
     CHECK(!ucache_destroy(cache));
     return 0;
 }

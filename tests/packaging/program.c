@@ -46,8 +46,8 @@ int main(void)
     must(ucache_ensure_cached(region, 0, 8));
     for (uint64_t page = 0; page < PAGES; page++)
         must(read_number(region, page) != ~page);
-    ucache_info info;
-    must(ucache_describe(cache, &info));
+    ucache_cache_info info;
+    must(ucache_describe_cache(cache, &info));
     printf("every page came back, through %s\n", info.io_engine);
     must(ucache_destroy(cache));
     return remove("program.data");

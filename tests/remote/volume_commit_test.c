@@ -120,7 +120,7 @@ static void every_change_happens_once_when_a_request_or_its_reply_is_lost(rig *t
         volume_expect_commit(t, "s", PAGES, 1);
         proxy_set(way.proxy, rule);
         OK(ucache_volume_release(way.url.text, &way.remote, "s"));
-        EXPECT(1, ucache_volume_commits(way.url.text, NULL, NULL, 0));
+        EXPECT(1, ucache_volume_list_commits(way.url.text, NULL, NULL, 0));
         EXPECT(2, volume_commit_number(t));
         EXPECT(1, volume_collect(t).epoch);
         volume_expect_commit(t, NULL, PAGES, 2);
@@ -244,7 +244,7 @@ static void a_server_that_ignores_a_condition_is_refused(rig *t)
                                .text = "HTTP/1.1 200 OK\r\nETag: \"1\"\r\nContent-Length: 0\r\n\r\n"});
         EXPECT(-ENOTSUP, ucache_volume_create(way.url.text, &way.remote, 0));
         SAYS(skip == 1 ? "ignores If-None-Match" : "ignores If-Match");
-        EXPECT(-ENOENT, ucache_volume_commits(way.url.text, NULL, NULL, 0));
+        EXPECT(-ENOENT, ucache_volume_list_commits(way.url.text, NULL, NULL, 0));
     }
     route_close(t, &way);
 }

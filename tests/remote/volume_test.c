@@ -131,8 +131,8 @@ static void memory_stays_bounded_through_a_long_commit(rig *t)
         OK(ucache_unmap(writer));
         writer = volume_reader(t, NULL);
     }
-    ucache_volume_commit newest;
-    EXPECT(1, ucache_volume_commits(volume_url(t).text, NULL, &newest, 1));
+    ucache_volume_commit_info newest;
+    EXPECT(1, ucache_volume_list_commits(volume_url(t).text, NULL, &newest, 1));
     EXPECT(count * PAGE, newest.data_bytes);
     volume_remove(t);
 }

@@ -7,7 +7,7 @@ endif()
 # The VFS is compiled in here, so that the sanitizers see it.
 file(GLOB vfs_sources CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/src/adapters/sqlite/*.c)
 add_library(sqlite_rig STATIC sql_rig.c ${vfs_sources}
-  ${PROJECT_SOURCE_DIR}/src/cli/policy_name.c ${PROJECT_SOURCE_DIR}/src/cli/size.c)
+  ${PROJECT_SOURCE_DIR}/src/support/policy_name.c ${PROJECT_SOURCE_DIR}/src/support/size.c)
 target_compile_definitions(sqlite_rig PUBLIC SQLITE_CORE)
 target_link_libraries(sqlite_rig PUBLIC test_support SQLite::SQLite3)
 

@@ -64,7 +64,7 @@ int64_t page_read(ucache_region *region, uint64_t page)
     const int error = ucache_latch(region, page, UCACHE_SHARED, &guard);
     if (error)
         return error;
-    const uint64_t counter = stamp_of(guard.data, ucache_usable_size(region), page);
+    const uint64_t counter = stamp_of(guard.data, ucache_usable_page_size(region), page);
     ucache_unlatch(&guard);
     CHECK(counter != STAMP_BAD);
     return (int64_t)counter;
@@ -76,7 +76,7 @@ int page_write(ucache_region *region, uint64_t page, uint64_t counter)
     const int error = ucache_latch(region, page, UCACHE_EXCLUSIVE, &guard);
     if (error)
         return error;
-    stamp(guard.data, ucache_usable_size(region), page, counter);
+    stamp(guard.data, ucache_usable_page_size(region), page, counter);
     ucache_unlatch(&guard);
     return 0;
 }

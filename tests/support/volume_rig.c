@@ -69,8 +69,8 @@ void volume_expect_commit(rig *t, const char *snapshot, uint64_t pages, uint64_t
 
 uint64_t volume_commit_number(const rig *t)
 {
-    ucache_volume_commit newest;
-    CHECK(ucache_volume_commits(volume_url(t).text, NULL, &newest, 1) > 0);
+    ucache_volume_commit_info newest;
+    CHECK(ucache_volume_list_commits(volume_url(t).text, NULL, &newest, 1) > 0);
     return newest.number;
 }
 

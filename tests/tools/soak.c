@@ -79,7 +79,7 @@ static bool succeeded(int64_t result)
 
 static uint64_t counter_under(const ucache_guard *guard)
 {
-    return stamp_of(guard->data, ucache_usable_size(guard->region), guard->page);
+    return stamp_of(guard->data, ucache_usable_page_size(guard->region), guard->page);
 }
 
 static void use_guard(subject *s, uint64_t page, uint64_t *random)
@@ -101,7 +101,7 @@ static void use_guard(subject *s, uint64_t page, uint64_t *random)
         CHECK(found >= least && found <= s->counters[page]);
     if ((mode >= UCACHE_EXCLUSIVE || rig_random(random) % 4 == 0) && !ucache_upgrade(&guard)) {
         CHECK(mode == UCACHE_FRESH || found == s->counters[page]);
-        stamp(guard.data, ucache_usable_size(s->region), page, ++s->counters[page]);
+        stamp(guard.data, ucache_usable_page_size(s->region), page, ++s->counters[page]);
     }
     ucache_unlatch(&guard);
 }
@@ -109,7 +109,7 @@ static void use_guard(subject *s, uint64_t page, uint64_t *random)
 static void read_bytes(subject *s, uint64_t page)
 {
     uint64_t data[16 * KIB / sizeof(uint64_t)];
-    const size_t bytes = ucache_usable_size(s->region);
+    const size_t bytes = ucache_usable_page_size(s->region);
     const uint64_t least = s->counters[page];
     if (!succeeded(ucache_read(s->region, data, bytes, page * s->config.page_size)))
         return;

@@ -29,12 +29,12 @@ static char *plain_page(const rig *t, uint64_t page)
 
 uint64_t plain_stamp(const rig *t, uint64_t page)
 {
-    return stamp_of(plain_page(t, page), ucache_usable_size(t->region), page);
+    return stamp_of(plain_page(t, page), ucache_usable_page_size(t->region), page);
 }
 
 void plain_write(const rig *t, uint64_t page, uint64_t counter)
 {
-    stamp(plain_page(t, page), ucache_usable_size(t->region), page, counter);
+    stamp(plain_page(t, page), ucache_usable_page_size(t->region), page, counter);
 }
 
 static _Thread_local sigjmp_buf way_out;

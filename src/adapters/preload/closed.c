@@ -70,7 +70,7 @@ static bool drop_what_cannot_be_watched(int fd, const struct stat *status)
     return (type == EXT4_SUPER_MAGIC || type == XFS_SUPER_MAGIC || type == BTRFS_SUPER_MAGIC ||
             type == OVERLAYFS_SUPER_MAGIC) &&
            (status->st_size % status->st_blksize == 0 ||
-            !ucache_change_file(fd, (uint64_t)status->st_size - 1, 1, change_nothing, NULL));
+            !ucache_mmap_change_file(fd, (uint64_t)status->st_size - 1, 1, change_nothing, NULL));
 }
 
 static size_t most_closed_files(void)
@@ -84,7 +84,7 @@ static size_t most_closed_files(void)
 static void let_go(size_t index, bool forget)
 {
     if (forget)
-        ucache_forget_file(closed_files[index].fd);
+        ucache_mmap_forget_file(closed_files[index].fd);
     close(closed_files[index].fd);
     memmove(&closed_files[index], &closed_files[index + 1], (--closed_count - index) * sizeof *closed_files);
 }
@@ -122,7 +122,7 @@ void preload_close_file(int fd)
                          ? open(path, O_PATH | O_CLOEXEC)
                          : -1;
     if (kept < 0 || !read_when_settled)
-        ucache_forget_file(fd);
+        ucache_mmap_forget_file(fd);
     while (kept >= 0 && closed_count >= most)
         let_go(0, true);
     if (kept >= 0)

@@ -51,7 +51,7 @@ static ssize_t change_file(int fd, uint64_t from, change *call)
 {
     if (!preload_has_cache() || !preload_matches(fd) || !preload_enter())
         return make_change(call);
-    const ssize_t result = ucache_change_file(fd, from, UINT64_MAX, make_change, call);
+    const ssize_t result = ucache_mmap_change_file(fd, from, UINT64_MAX, make_change, call);
     if (result < 0 && errno == ESTALE)
         preload_tell_error();
     preload_leave();
@@ -127,7 +127,7 @@ static int write_maps(int fd)
 {
     if (!preload_has_cache() || (fd != -1 && !preload_matches(fd)) || !preload_enter())
         return 0;
-    const int result = ucache_write_maps(fd);
+    const int result = ucache_mmap_write_dirty(fd);
     if (result)
         preload_tell_error();
     preload_leave();

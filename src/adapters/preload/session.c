@@ -71,11 +71,11 @@ static int start_cache(void)
     ucache_policy policy = settings.policy ? *settings.policy : (ucache_policy){0};
     if (settings.prefetcher)
         policy.choose_prefetch_pages = settings.prefetcher;
-    error = ucache_mmap_setup(&(ucache_mmap_config){.cache = made,
-                                                    .page_size = settings.page_size,
-                                                    .policy = &policy,
-                                                    .sole_writer = true,
-                                                    .tier = settings.tier.path ? &settings.tier : NULL});
+    error = ucache_set_mmap_config(&(ucache_mmap_config){.cache = made,
+                                                         .page_size = settings.page_size,
+                                                         .policy = &policy,
+                                                         .sole_writer = true,
+                                                         .tier = settings.tier.path ? &settings.tier : NULL});
     if (error)
         ucache_destroy(made);
     else
@@ -122,7 +122,7 @@ __attribute__((destructor)) void preload_finish(void)
 {
     if (!cache || !preload_enter())
         return;
-    if (ucache_write_maps(-1)) {
+    if (ucache_mmap_write_dirty(-1)) {
         preload_tell_error();
         settings.tally->lost_stores = true;
     }

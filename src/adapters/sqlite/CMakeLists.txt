@@ -7,7 +7,7 @@ endif()
 
 file(GLOB vfs_sources CONFIGURE_DEPENDS *.c)
 add_library(ucache_sqlite MODULE ${vfs_sources} ${PROJECT_SOURCE_DIR}/src/ucache.c
-  ${PROJECT_SOURCE_DIR}/src/cli/policy_name.c ${PROJECT_SOURCE_DIR}/src/cli/size.c)
+  ${PROJECT_SOURCE_DIR}/src/support/policy_name.c ${PROJECT_SOURCE_DIR}/src/support/size.c)
 set_target_properties(ucache_sqlite PROPERTIES PREFIX "" LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}
   LINK_DEPENDS ${CMAKE_CURRENT_SOURCE_DIR}/exports.map)
 target_include_directories(ucache_sqlite PRIVATE ${PROJECT_SOURCE_DIR})

@@ -1,8 +1,8 @@
 /* The parameters of a database's URI. */
 #include "adapter.h"
 
-#include "../../cli/policy_name.h"
-#include "../../cli/size.h"
+#include "../../support/policy_name.h"
+#include "../../support/size.h"
 
 #include <errno.h>
 #include <string.h>
