@@ -152,8 +152,9 @@ enum ucache_region_flags {
      * frees the file's blocks while it is mapped, a write can land in another file. */
     UCACHE_NVME_EXTENTS = 1 << 9,
     /* Transparent, with each thread serving its own faults in a SIGBUS handler, which is faster. A thread that
-     * touches the region must not block SIGBUS, and needs 128 KiB of free stack. Install any SIGBUS handler of
-     * your own first: it gets the other signals. On processors other than x86-64, just UCACHE_TRANSPARENT. */
+     * touches the region must not block SIGBUS or be in an asynchronous handler, and needs 128 KiB of free
+     * stack. Install any SIGBUS handler of your own first: it gets the other signals. On processors other than
+     * x86-64, just UCACHE_TRANSPARENT. */
     UCACHE_SIGNAL_FAULTS = 1 << 10
 };
 
