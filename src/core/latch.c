@@ -164,6 +164,8 @@ int ucache_latch_slow(ucache_region *region, uint64_t page, unsigned mode, ucach
     if (region && uc_latch_at_once(region, page, mode & ~(unsigned)UCACHE_NOWAIT, guard))
         return 0;
     *guard = (ucache_guard){0};
+    if (!region)
+        return uc_check_region(region, guard, "ucache_latch");
     if (mode & UCACHE_FRESH)
         mode |= UCACHE_EXCLUSIVE;
     int error = uc_check_region(region, guard, "ucache_latch");

@@ -119,7 +119,9 @@ static void watch_call(uint32_t call)
                                   BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_TRAP),
                                   BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW)};
     const struct sock_fprog program = {sizeof steps / sizeof *steps, steps};
-    CHECK(signal(SIGSYS, note_the_file) != SIG_ERR && !prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
+    /* The signal comes from the thread's own system call, so the handler may call what it likes. */
+    CHECK(!sigaction(SIGSYS, &(struct sigaction){.sa_handler = note_the_file}, NULL) &&
+          !prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
     CHECK(!prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &program));
 }
 
@@ -342,8 +344,9 @@ static void scene_stored_while_closed(void)
     CHECK(address != -1 && !syscall(SYS_close, fd));
     char *unseen;
     memcpy(&unseen, &address, sizeof unseen);
-    for (char value = 'b', seen; value < 'g'; value++) {
-        unseen[2 * PAGE] = value;
+    for (int value = 'b'; value < 'g'; value++) {
+        char seen;
+        unseen[2 * PAGE] = (char)value;
         usleep(30000);
         CHECK((fd = open("data", O_RDONLY)) >= 0 && pread(fd, &seen, 1, 2 * PAGE) == 1 && !close(fd));
         CHECK(seen == value);
