@@ -5,10 +5,9 @@ if(NOT CMOCKA_INCLUDE_DIR)
 endif()
 
 # The tests link the library file by file, with the switches in src/os/os.h that let them fail any system call.
-file(GLOB testing_sources CONFIGURE_DEPENDS
-  ${PROJECT_SOURCE_DIR}/src/core/*.c ${PROJECT_SOURCE_DIR}/src/memory/*.c ${PROJECT_SOURCE_DIR}/src/os/*.c
-  ${PROJECT_SOURCE_DIR}/src/policy/*.c ${PROJECT_SOURCE_DIR}/src/store/*.c ${PROJECT_SOURCE_DIR}/src/adapters/mmap*.c
-  ${PROJECT_SOURCE_DIR}/src/adapters/parquet*.c)
+set(parts core memory os policy store adapters/mmap adapters/parquet)
+list(TRANSFORM parts REPLACE ".+" "${PROJECT_SOURCE_DIR}/src/\\0/*.c")
+file(GLOB_RECURSE testing_sources CONFIGURE_DEPENDS ${parts})
 add_library(ucache_testing STATIC ${testing_sources})
 target_compile_definitions(ucache_testing PUBLIC UCACHE_TESTING)
 target_include_directories(ucache_testing PUBLIC ${PROJECT_SOURCE_DIR})

@@ -2,7 +2,7 @@
  * URLs of AWS are only inspected; the one host that is contacted is the test's own proxy. */
 #include "remote_rig.h"
 
-#include "src/store/http_parts.h"
+#include "src/store/http/parts.h"
 
 static uc_http_target target;
 static const ucache_credentials no_keys;

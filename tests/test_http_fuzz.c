@@ -2,7 +2,7 @@
  * that a sanitizer sees any overrun. Nothing here opens a socket. UCACHE_FUZZ_ROUNDS makes it longer. */
 #include "remote_rig.h"
 
-#include "src/store/http_parts.h"
+#include "src/store/http/parts.h"
 
 enum { MOST_BYTES = 4 * KIB };
 

@@ -1,7 +1,7 @@
 /* The parsers of a volume's manifest, chunk keys and URL, on seeded damage. They need no server. */
 #include "rig.h"
 
-#include "src/store/volume.h"
+#include "src/store/volume/volume.h"
 
 #include <endian.h>
 #include <xxhash.h>

@@ -1,5 +1,5 @@
 /* Moves claimed pages to or from the store: merges neighbours, submits, and sees each request to its end. */
-#include "faults.h"
+#include "../memory/transparent/faults.h"
 
 #include <stdio.h>
 

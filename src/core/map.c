@@ -1,8 +1,8 @@
 /* The ways to map: each checks the config, opens a store, and hands it to region.c. */
-#include "../store/http.h"
-#include "../store/nvme.h"
-#include "../store/tier.h"
-#include "../store/volume.h"
+#include "../store/http/http.h"
+#include "../store/nvme/nvme.h"
+#include "../store/tier/tier.h"
+#include "../store/volume/volume.h"
 #include "core.h"
 
 #include <stdlib.h>

@@ -2,7 +2,7 @@
  * sees them, to compare with DuckDB's view. */
 #include "rig.h"
 
-#include "src/adapters/parquet.h"
+#include "src/adapters/parquet/parquet.h"
 
 #include <inttypes.h>
 #include <sys/mman.h>

@@ -1,8 +1,8 @@
 /* What must hold of any footer at all. footer_test.c drives it from a seed, and so can libFuzzer:
  *
  *   clang -g -O1 -fsanitize=fuzzer,address,undefined -I. -D_GNU_SOURCE tests/parquet/footer_fuzz.c \
- *       src/adapters/parquet_footer.c src/os/error.c */
-#include "src/adapters/parquet.h"
+ *       src/adapters/parquet/footer.c src/os/error.c */
+#include "src/adapters/parquet/parquet.h"
 
 #include <errno.h>
 #include <stdlib.h>

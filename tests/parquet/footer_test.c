@@ -1,7 +1,7 @@
 /* The footer parser on its own. */
 #include "sample.h"
 
-#include "src/adapters/parquet.h"
+#include "src/adapters/parquet/parquet.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *footer, size_t bytes);
 

@@ -1,7 +1,7 @@
 /* Reading objects from Ceph and nginx: addressing, keys, TLS, pinning, and faults on the way. */
 #include "remote_rig.h"
 
-#include "src/store/http.h"
+#include "src/store/http/http.h"
 
 #include <time.h>
 

@@ -2,7 +2,7 @@
  */
 #include "volume_rig.h"
 
-#include "src/store/volume.h"
+#include "src/store/volume/volume.h"
 
 #include <signal.h>
 #include <spawn.h>

@@ -1,7 +1,7 @@
 /* What a volume holds and costs: contents against a model, sparse space, snapshots, damage, the fixture. */
 #include "volume_rig.h"
 
-#include "src/store/volume.h"
+#include "src/store/volume/volume.h"
 
 #include <glob.h>
 #include <malloc.h>

@@ -1,7 +1,7 @@
 /* Puts objects on the test servers, and maps them. */
 #include "remote_rig.h"
 
-#include "src/store/http.h"
+#include "src/store/http/http.h"
 
 #include <fcntl.h>
 

@@ -1,7 +1,7 @@
 /* Maps, fills and checks a test's volume, and reaches its objects behind its back. */
 #include "volume_rig.h"
 
-#include "src/store/http.h"
+#include "src/store/http/http.h"
 
 remote_text volume_url(const rig *t)
 {

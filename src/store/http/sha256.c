@@ -1,6 +1,6 @@
 /* SHA-256 (FIPS 180-4) and its HMAC (RFC 2104), for signatures. libcurl exports neither, and its own signing
  * differs from version to version. */
-#include "http_parts.h"
+#include "parts.h"
 
 enum { UC_SHA256_BLOCK_BYTES = 64 };
 

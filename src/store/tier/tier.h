@@ -16,8 +16,8 @@
 #ifndef UCACHE_STORE_TIER_H
 #define UCACHE_STORE_TIER_H
 
-#include "../os/shared.h"
-#include "file.h"
+#include "../../os/shared.h"
+#include "../file/file.h"
 
 #include <xxhash.h>
 

@@ -1,6 +1,6 @@
 /* The transport: one thread that drives libcurl, and the only file that knows of it. That thread makes every
  * call that can touch a socket, and blocks all signals, so SIGPIPE never reaches the host. */
-#include "http_client.h"
+#include "client.h"
 
 #ifdef UCACHE_WITH_CURL
 

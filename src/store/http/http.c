@@ -1,5 +1,5 @@
 /* The life of a request: queued, tried, tried again after a pause or with new keys, and done. */
-#include "http_client.h"
+#include "client.h"
 
 #include <stdlib.h>
 #include <time.h>

@@ -9,7 +9,7 @@
 #ifndef UCACHE_ADAPTERS_MMAP_H
 #define UCACHE_ADAPTERS_MMAP_H
 
-#include "../../ucache.h"
+#include "../../../ucache.h"
 
 #include <errno.h>
 #include <fcntl.h>

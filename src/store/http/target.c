@@ -1,6 +1,6 @@
 /* From a URL and the settings to the one host that is contacted, and the path of each request. A URL that is
  * refused is never quoted, since there is no telling which part of it is a secret. */
-#include "http_parts.h"
+#include "parts.h"
 
 #define UCACHE_HOST_LABEL "abcdefghijklmnopqrstuvwxyz0123456789-"
 

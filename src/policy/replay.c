@@ -1,6 +1,6 @@
 /* Replay: a region with state words and a policy, but no store, no pages and no other threads. */
-#include "../policy/policy.h"
-#include "core.h"
+#include "../core/core.h"
+#include "policy.h"
 
 #include <stdlib.h>
 

@@ -9,7 +9,7 @@
 #ifndef UCACHE_STORE_VOLUME_H
 #define UCACHE_STORE_VOLUME_H
 
-#include "http.h"
+#include "../http/http.h"
 
 #define UCACHE_VOLUME_SCHEME "volume://"
 #define UCACHE_VOLUME_MAX_BYTES (UINT64_C(1) << 46)

@@ -3,7 +3,7 @@
 #ifndef UCACHE_ADAPTERS_PARQUET_H
 #define UCACHE_ADAPTERS_PARQUET_H
 
-#include "../../ucache.h"
+#include "../../../ucache.h"
 
 #ifdef UCACHE_UNITY
 #define UCACHE_PARQUET static

@@ -3,7 +3,7 @@
 #ifndef UCACHE_MEMORY_STAGE_H
 #define UCACHE_MEMORY_STAGE_H
 
-#include "../os/os.h"
+#include "../../os/os.h"
 
 enum {
     UC_STAGES = 128,

@@ -1,6 +1,6 @@
 /* A volume as a store. Writes go to new chunks that no manifest names, and sync commits them all at once. */
 #include "volume.h"
-#include "nvme.h"
+#include "../nvme/nvme.h"
 
 #include <stdio.h>
 #include <stdlib.h>

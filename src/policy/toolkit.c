@@ -5,9 +5,9 @@
  * buffer does the same, if the mutex is free and past misses have left credit. So once misses stop, nothing is
  * marked again, and hits write nothing. A hit that finds the buffer full is not lost: the mark stays clear
  * until the page is chosen or the hand comes by. */
-#include "../policy/lists.h"
-#include "../policy/policy.h"
-#include "core.h"
+#include "../core/core.h"
+#include "lists.h"
+#include "policy.h"
 
 #include <stdlib.h>
 

@@ -1,8 +1,8 @@
 /* ucache replay: runs a trace through the library's policies, at several sizes. */
-#include "command.h"
+#include "../command.h"
 #include "policy_name.h"
 #include "progress.h"
-#include "replay_report.h"
+#include "report.h"
 #include "size.h"
 #include "ucache.h"
 

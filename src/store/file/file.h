@@ -2,7 +2,7 @@
 #ifndef UCACHE_STORE_FILE_H
 #define UCACHE_STORE_FILE_H
 
-#include "../os/queue.h"
+#include "../../os/queue.h"
 
 #define UCACHE_CLAIMED "another mapping, program or mount holds it; release it, or pass UCACHE_READ_ONLY"
 

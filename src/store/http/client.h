@@ -2,7 +2,7 @@
 #ifndef UCACHE_STORE_HTTP_CLIENT_H
 #define UCACHE_STORE_HTTP_CLIENT_H
 
-#include "http_parts.h"
+#include "parts.h"
 
 typedef struct uc_transport uc_transport;
 

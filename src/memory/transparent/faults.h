@@ -5,10 +5,10 @@
 #ifndef UCACHE_CORE_FAULTS_H
 #define UCACHE_CORE_FAULTS_H
 
-#include "../memory/stage.h"
-#include "../os/userfault.h"
-#include "../policy/policy.h"
-#include "core.h"
+#include "../../core/core.h"
+#include "../../os/userfault.h"
+#include "../../policy/policy.h"
+#include "stage.h"
 
 enum { UC_MAX_HANDLERS = 256, UC_FAULT_STRIPES = 64, UC_FAULTERS = 128 };
 

@@ -3,7 +3,7 @@
 #ifndef UCACHE_STORE_NVME_H
 #define UCACHE_STORE_NVME_H
 
-#include "file.h"
+#include "../file/file.h"
 
 #define UCACHE_NVME_FLAGS (UCACHE_NVME | UCACHE_NVME_POLL | UCACHE_NVME_STRICT | UCACHE_NVME_EXTENTS)
 

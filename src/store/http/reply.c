@@ -1,6 +1,6 @@
 /* Judges a reply as it arrives. Only the bytes that were asked for, all of them and no more, count as data. Of
  * the server's own words only a bare error code and a region reach a message: S3 echoes secrets in the rest. */
-#include "http_parts.h"
+#include "parts.h"
 
 #include <stdarg.h>
 #include <stdio.h>

@@ -1,5 +1,5 @@
 /* Bounded text: building it, and picking apart what a server or a user wrote. No locale has a say. */
-#include "http_parts.h"
+#include "parts.h"
 
 #include <stdarg.h>
 #include <stdio.h>

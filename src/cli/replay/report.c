@@ -1,7 +1,7 @@
 /* A replay's results as CSV, a table, a recommendation and a plot. */
-#include "replay_report.h"
+#include "report.h"
 
-#include "child.h"
+#include "../child.h"
 #include "ucache.h"
 
 #include <errno.h>

@@ -2,7 +2,7 @@
 #ifndef CLI_INPUT_H
 #define CLI_INPUT_H
 
-#include "child.h"
+#include "../child.h"
 #include "progress.h"
 
 #include <stddef.h>

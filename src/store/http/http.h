@@ -3,7 +3,7 @@
 #ifndef UCACHE_STORE_HTTP_H
 #define UCACHE_STORE_HTTP_H
 
-#include "../os/os.h"
+#include "../../os/os.h"
 
 enum { UC_HTTP_VERSION_BYTES = 128, UC_HTTP_CAUSE_BYTES = 512, UC_S3_KEY_BYTES = 1024 };
 

@@ -1,5 +1,5 @@
 /* A request's headers, and their Signature Version 4. */
-#include "http_parts.h"
+#include "parts.h"
 
 #include <stdio.h>
 #include <time.h>

@@ -1,6 +1,6 @@
 /* Where S3 keys and settings come from: a callback, the environment, or the shared files. No message here
  * quotes a value. */
-#include "http_parts.h"
+#include "parts.h"
 
 #include <fcntl.h>
 #include <stdio.h>

@@ -1,5 +1,5 @@
 /* The remote store: one version of one object, read by ranges. */
-#include "http_parts.h"
+#include "parts.h"
 
 #include <stdlib.h>
 

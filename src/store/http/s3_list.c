@@ -1,5 +1,5 @@
 /* Listing a bucket with ListObjectsV2, page after page. */
-#include "http_parts.h"
+#include "parts.h"
 
 #include <stdlib.h>
 

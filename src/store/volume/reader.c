@@ -1,6 +1,6 @@
 /* The calls on a region that reads a volume: moving it to another commit, and passing over its holes. */
-#include "../store/volume.h"
-#include "core.h"
+#include "../../core/core.h"
+#include "volume.h"
 
 static int uc_reader_of(ucache_region *region, const void *argument, const char *call, uc_volume **volume)
 {
