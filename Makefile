@@ -61,12 +61,12 @@ test-engines:
 test-nvme:
 	@$(INSTALL) $(TEST_PACKAGES)
 	@$(MAKE) --no-print-directory all
-	tests/nvme/run.sh $(BUILD)
+	tests/store/nvme/run.sh $(BUILD)
 
 test-remote:
 	@$(INSTALL) $(REMOTE_PACKAGES)
 	@$(MAKE) --no-print-directory all
-	tests/remote/run.sh $(BUILD)
+	tests/store/remote/run.sh $(BUILD)
 
 test-packaging: deb
 	@$(INSTALL) $(PACKAGING_PACKAGES)

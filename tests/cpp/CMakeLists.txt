@@ -5,7 +5,7 @@ if(NOT CMAKE_CXX_COMPILER)
   return()
 endif()
 
-add_executable(test_cpp test_cpp.cpp)
+add_executable(test_cpp cpp_test.cpp)
 target_link_libraries(test_cpp PRIVATE ucache)
 add_test(NAME cpp COMMAND test_cpp)
 set_tests_properties(cpp PROPERTIES TIMEOUT 300)

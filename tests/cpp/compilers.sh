@@ -60,7 +60,7 @@ check_cost() {
 for dialect in "-fexceptions -frtti" "-fno-exceptions -fno-rtti"; do
     echo "== $compiler $dialect"
     # shellcheck disable=SC2086 # a dialect is several words
-    for source in tests/cpp/test_cpp examples/cpp/bank; do
+    for source in tests/cpp/cpp_test examples/cpp/bank; do
         compile $dialect "$root/$source.cpp" "$@" -o program
         ./program
     done
@@ -71,4 +71,4 @@ done
 
 # Without exceptions, since even then a hook must be noexcept.
 check_refusals -fno-exceptions
-compile -std=c++20 -fsyntax-only "$here/test_cpp.cpp"
+compile -std=c++20 -fsyntax-only "$here/cpp_test.cpp"

@@ -1,4 +1,5 @@
-/* Objects on the servers that tests/remote/servers.sh starts. Without its environment, these fail the test. */
+/* Objects on the servers that tests/store/remote/servers.sh starts. Without its environment, these fail the
+ * test. */
 #ifndef UCACHE_TESTS_REMOTE_RIG_H
 #define UCACHE_TESTS_REMOTE_RIG_H
 

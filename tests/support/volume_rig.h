@@ -1,4 +1,4 @@
-/* A volume for each test, on the S3 server that tests/remote/servers.sh starts. */
+/* A volume for each test, on the S3 server that tests/store/remote/servers.sh starts. */
 #ifndef UCACHE_TESTS_VOLUME_RIG_H
 #define UCACHE_TESTS_VOLUME_RIG_H
 

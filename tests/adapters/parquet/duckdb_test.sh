@@ -122,10 +122,10 @@ test_an_encrypted_file_is_read_without_prefetch() {
 
 test_the_commands_of_the_manual_work() {
     ln -s "$build" build
-    ln -s "$here/../../bench" bench
+    ln -s "$here/../../../bench" bench
     # The benchmark has a test of its own, and the build is made already.
     # shellcheck disable=SC2016 # the backquotes are Markdown's
-    sed -n '/^```sh$/,/^```$/p' "$here/../../docs/parquet.md" | grep -vE '^(```|make$|build/ucache-bench)' >commands
+    sed -n '/^```sh$/,/^```$/p' "$here/../../../docs/parquet.md" | grep -vE '^(```|make$|build/ucache-bench)' >commands
     bash -e commands >output 2>report
     (($(grep -cx '3 14286 714307143' output) == 2 && $(grep -cE ' [1-9][0-9]* prefetches' report) == 2))
 }

@@ -3,9 +3,9 @@
 # Usage: shell_test.sh BUILD NAME, for the function test_NAME
 set -euo pipefail
 build=$(realpath "$1")
-root=$(realpath "$(dirname "$0")/../..")
+root=$(realpath "$(dirname "$0")/../../..")
 work=$(mktemp -d "${TMPDIR:-/var/tmp}/ucache-sqlite.XXXXXX")
-trap '"$root/tests/remote/servers.sh" stop "$work/servers"; rm -rf "$work"' EXIT
+trap '"$root/tests/store/remote/servers.sh" stop "$work/servers"; rm -rf "$work"' EXIT
 trap 'exit 1' HUP INT TERM
 cd "$work"
 seed=${UCACHE_SEED:-$(date +%s)}
@@ -106,7 +106,7 @@ start_servers() {
         apt-get download -qq nginx nginx-light || { apt-get update -qq && apt-get download -qq nginx nginx-light; }
         for package in *.deb; do dpkg -x "$package" .; done
     fi
-    "$root/tests/remote/servers.sh" start "$work/servers"
+    "$root/tests/store/remote/servers.sh" start "$work/servers"
     # shellcheck source=/dev/null
     source "$work/servers/env"
     web=http://127.0.0.1:$UCACHE_TEST_HTTP_PORT s3=s3://$UCACHE_TEST_BUCKET

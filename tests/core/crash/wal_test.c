@@ -4,7 +4,7 @@
 #include "victim.h"
 
 #define main example_main
-#include "../../examples/wal.c"
+#include "../../../examples/wal.c"
 #undef main
 
 enum {

@@ -6,7 +6,7 @@ foreach(name footer prefetch)
   add_test(NAME parquet.${name} COMMAND parquet_${name}_test)
 endforeach()
 
-add_executable(parquet_remote_test remote_test.c sample.c ../../bench/origin.c ../../bench/trial.c)
+add_executable(parquet_remote_test remote_test.c sample.c ../../../bench/origin.c ../../../bench/trial.c)
 add_executable(parquet_chunks chunks.c)
 foreach(program parquet_remote_test parquet_chunks)
   set_target_properties(${program} PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})

@@ -218,7 +218,7 @@ set_up_core() { # [NAMESPACE_OPTIONS]
         primitives random scale self_check sharing system_calls threads; do
         add_programs "$build/tests/test_$program"
     done
-    cp -r --parents "$(realpath "$here/../fixtures")" "$root"
+    cp -r --parents "$(realpath "$here/../../fixtures")" "$root"
     drive ext4 4096 "$@"
     make_ext4 ext4.img 4096 -b 4096 -E lazy_itable_init=1,lazy_journal_init=1 -N 20000
 }
@@ -282,7 +282,7 @@ run_guest() {
     rm -rf "${work:?}/$guest"
 }
 
-"$here/../../scripts/install-packages.sh" qemu-system-x86 busybox-static cpio e2fsprogs xfsprogs \
+"$here/../../../scripts/install-packages.sh" qemu-system-x86 busybox-static cpio e2fsprogs xfsprogs \
     btrfs-progs xz-utils fio
 for guest in "${guests[@]}"; do
     run_guest

@@ -1,6 +1,6 @@
 /* What must hold of any footer at all. footer_test.c drives it from a seed, and so can libFuzzer:
  *
- *   clang -g -O1 -fsanitize=fuzzer,address,undefined -I. -D_GNU_SOURCE tests/parquet/footer_fuzz.c \
+ *   clang -g -O1 -fsanitize=fuzzer,address,undefined -I. -D_GNU_SOURCE tests/adapters/parquet/footer_fuzz.c \
  *       src/adapters/parquet/footer.c src/os/error.c */
 #include "src/adapters/parquet/parquet.h"
 

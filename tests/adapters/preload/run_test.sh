@@ -4,8 +4,8 @@ set -Eeuo pipefail
 export LC_ALL=C
 
 build=$(realpath "$1")
-host=$build/tests/run/run_host
-examples=$(dirname "$(realpath "$0")")/../../examples
+host=$build/tests/preload/run_host
+examples=$(dirname "$(realpath "$0")")/../../../examples
 scratch=$(mktemp -d "${TMPDIR:-/var/tmp}/ucache-run-test.XXXXXX")
 seed=${UCACHE_SEED:-$((RANDOM + 1))}
 RANDOM=$seed
@@ -181,7 +181,7 @@ test_other_files_are_untouched_and_an_idle_pattern_is_reported() {
 }
 
 test_a_static_program_gets_a_warning() {
-    ends 3 --heap -- "$build/tests/run/run_static"
+    ends 3 --heap -- "$build/tests/preload/run_static"
     says 'statically linked'
 }
 
