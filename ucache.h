@@ -86,7 +86,7 @@ const char *ucache_last_error(void);
 int ucache_set_error(int error, const char *format, ...) __attribute__((format(printf, 2, 3)));
 
 typedef enum ucache_log_level {
-    UCACHE_LOG_NOTICE = 1, /* a slower way was chosen, and why */
+    UCACHE_LOG_NOTICE = 1, /* a slower way was chosen, and why; or a mapped file was deleted */
     UCACHE_LOG_ERROR = 2   /* work in the background failed; nothing is lost */
 } ucache_log_level;
 
@@ -185,7 +185,8 @@ typedef struct ucache_region_config {
 
 /* Maps a regular file, a block device, or an NVMe namespace's /dev/ngXnY. Reads nothing and fills no memory.
  * Returns -EBUSY if it is to be written and is mounted, or mapped for writing in this process or another.
- * The path may also be a URL: see "Remote objects". */
+ * A read-only device needs UCACHE_READ_ONLY, or gives -EROFS. The path may also be a URL: see "Remote objects".
+ */
 int ucache_map(ucache *cache, const char *path, const ucache_region_config *config, ucache_region **region);
 
 /* Maps the file behind `fd`, which stays the caller's, with its flags, offset and fcntl locks untouched.
@@ -259,7 +260,8 @@ int ucache_evict_list(ucache_region *region, const uint64_t *pages, size_t count
 /* Makes every change that was released before the call durable, with the file's length and, for a new file,
  * its name. Waits for exclusive guards on dirty pages. After a failed write the page is still dirty, and the
  * call can be repeated. After a failed flush every later sync of the region fails, since the device may have
- * dropped writes. -EBUSY if before_write held a page back. */
+ * dropped writes. -EBUSY if before_write held a page back. -ESTALE, as a failed flush, if the changes went to a
+ * file that was mapped by path and has been replaced there; one that was only deleted is logged. */
 int ucache_sync(ucache_region *region, uint64_t first, uint64_t count);
 int ucache_sync_list(ucache_region *region, const uint64_t *pages, size_t count);
 
@@ -671,7 +673,8 @@ struct ucache_store {
     /* Starts the first requests, and returns how many it took. The others go through read and write. */
     size_t (*submit)(void *context, ucache_io *const *requests, size_t count);
     /* Finishes requests that this thread submitted, waiting at most `timeout_ms`. The thread keeps calling it
-     * until all are done. NULL if they finish on the store's own threads. */
+     * until all are done, and meanwhile waits for no other thread's write or resize, which may be waiting for
+     * them. NULL if they finish on the store's own threads. */
     void (*poll)(void *context, uint32_t timeout_ms);
     int (*sync)(void *context); /* makes finished writes and the size durable */
     void (*close)(void *context);

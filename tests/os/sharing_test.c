@@ -38,8 +38,8 @@ static void the_hosts_lock_flags_and_offset_survive_map_and_unmap(rig *t)
     EXPECT(0, fcntl(fd, F_GETFD));
     EXPECT(77, lseek(fd, 0, SEEK_CUR));
     EXPECT(32 * PAGE, file_size(t->path));
-    /* One descriptor waits for the lock to go, however often the file was mapped. */
-    CHECK(open_descriptors() <= descriptors + 1);
+    /* A part's two descriptors wait for the lock to go, however often the file was mapped. */
+    CHECK(open_descriptors() <= descriptors + 2);
     OK(fcntl(fd, F_SETLK, &(struct flock){.l_type = F_UNLCK}));
     rig_create(t, 16 * PAGE);
     rig_destroy(t);

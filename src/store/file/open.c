@@ -57,11 +57,6 @@ static int uc_file_check_target(const uc_file *file, const struct stat *status, 
                  : uc_file_check_type(file, status);
 }
 
-static int uc_file_access(unsigned flags)
-{
-    return flags & UCACHE_READ_ONLY ? O_RDONLY : O_RDWR;
-}
-
 static int uc_file_open_path(uc_file *file, const char *path, unsigned flags)
 {
     struct stat status = {0};
@@ -69,7 +64,7 @@ static int uc_file_open_path(uc_file *file, const char *path, unsigned flags)
     const int error = exists ? uc_file_check_target(file, &status, flags) : 0;
     if (error)
         return error;
-    int open_flags = uc_file_access(flags);
+    int open_flags = file->access;
     file->fd = exists ? uc_os_reuse_descriptor(&status, open_flags) : -ENOENT;
     if (!exists && (flags & UCACHE_CREATE))
         open_flags |= O_CREAT;
@@ -93,7 +88,7 @@ static int uc_file_open_fd(uc_file *file, int fd, unsigned flags)
     if ((error = uc_file_check_target(file, &status, flags)) ||
         (error = uc_file_check_access(fd, file->name, flags)))
         return error;
-    const int open_flags = uc_file_access(flags);
+    const int open_flags = file->access;
     file->fd = uc_os_reuse_descriptor(&status, open_flags);
     if (file->fd < 0)
         file->fd = uc_os_reopen(fd, open_flags);
@@ -141,7 +136,12 @@ static int uc_file_measure(uc_file *file, const ucache_region_config *config)
                            "cannot map %" PRIu64 " bytes at offset %" PRIu64 " of %s: it has only %" PRIu64,
                            config->length, config->offset, file->name, bytes);
     file->device = S_ISBLK(status.st_mode);
-    file->fixed_size = file->device || config->offset || config->length;
+    if (file->device && file->access == O_RDWR && uc_os_device_is_read_only(file->fd))
+        return UCACHE_FAIL(-EROFS, "cannot write to %s: the device is read-only%s", file->name,
+                           uc_file_remedy(-EROFS, config->flags));
+    file->part = config->offset || config->length;
+    file->fixed_size = file->device || file->part;
+    file->block_bytes = uc_max((uint64_t)status.st_blksize, uc_os_page_size());
     file->offset = config->offset;
     file->bytes = config->length ? config->length : bytes - config->offset;
     return 0;
@@ -168,8 +168,11 @@ static int uc_file_lock(uc_file *file, const uc_file_options *options)
     if (error)
         return error;
     file->locked = true;
-    const bool part = config->offset || config->length;
-    error = uc_os_lock_file(file->fd, file->offset, part ? uc_max(file->bytes, 1) : 0);
+    error = file->part ? -EBUSY : uc_os_lock_file(file->fd, 0, 0);
+    /* A part shares the flock. So may a device: udev holds it shared while it probes, and the claim already
+     * keeps other writers out. */
+    if (error == -EBUSY && file->fixed_size)
+        error = uc_os_lock_file(file->fd, file->offset, uc_max(file->bytes, 1));
     if (error == -EBUSY)
         return UCACHE_FAIL(error,
                            "%s is already mapped for writing, in this process or another, or is under flock; "
@@ -182,13 +185,10 @@ static int uc_file_lock(uc_file *file, const uc_file_options *options)
 }
 
 /* Some file systems accept O_DIRECT and refuse the first transfer. */
-static bool uc_file_refuses_direct_read(const uc_file *file, size_t bytes)
+static bool uc_file_refuses_direct_read(uc_file *file)
 {
-    char *page = NULL;
-    const bool refused = file->bytes && !uc_os_reserve_table(bytes, &page) &&
-                         uc_os_transfer(file->fd, UCACHE_OP_READ, page, bytes, file->offset) == -EINVAL;
-    uc_os_unreserve(page, bytes);
-    return refused;
+    char byte;
+    return file->bytes && uc_file_move_direct(file, UCACHE_OP_READ, &byte, 1, 0) == -EINVAL;
 }
 
 /* Returns why there is no direct I/O, or NULL if there is. */
@@ -203,13 +203,16 @@ static const char *uc_file_try_direct(uc_file *file, size_t page_size)
     const size_t alignment = uc_max((uint64_t)reported, uc_os_page_size());
     if (page_size % alignment)
         return "the page size is not a multiple of the sector size";
-    if (file->offset % (reported ? (uint64_t)reported : alignment))
+    file->sector_bytes = reported ? (size_t)reported : alignment;
+    file->needs_present_memory = uc_os_direct_needs_present_memory(file->fd);
+    if (file->offset % file->sector_bytes)
         return "the part does not start on a sector";
     if (uc_os_set_flags(file->fd, O_DIRECT))
         return "the file system refuses O_DIRECT";
-    if (uc_file_refuses_direct_read(file, alignment))
+    if (uc_file_refuses_direct_read(file))
         return "the file system refuses direct reads";
     file->alignment = alignment;
+    file->folio_bytes = uc_max(uc_os_largest_folio_bytes(), alignment);
     file->direct = true;
     return NULL;
 }
@@ -218,8 +221,10 @@ static int uc_file_choose_io(uc_file *file, size_t page_size)
 {
     file->alignment = 1;
     const char *const obstacle = uc_file_try_direct(file, page_size);
-    if (obstacle)
-        uc_file_explain(file, "no direct I/O, so the kernel caches pages too", obstacle);
+    if (obstacle) {
+        uc_file_explain(file, UCACHE_NO_DIRECT_IO, obstacle);
+        file->buffered_fd = file->fd;
+    }
     if (file->borrowed)
         return 0;
     uc_os_stop_readahead(file->fd);
@@ -242,34 +247,45 @@ static void uc_file_name(const uc_file_options *options, char name[UC_NAME_BYTES
              cut ? "..." : "", UC_PATH_SHOWN_BYTES, path + cut);
 }
 
+static uc_file *uc_file_new(const char *name, const uc_file_options *options)
+{
+    const size_t name_bytes = strlen(name) + 1;
+    uc_file *const file = uc_os_allocate(sizeof *file + name_bytes);
+    if (!file)
+        return NULL;
+    memcpy(file->name, name, name_bytes);
+    file->fd = file->claim_fd = -1;
+    file->buffered_fd = -1;
+    file->access = options->config->flags & UCACHE_READ_ONLY ? O_RDONLY : O_RDWR;
+    file->changed = options->config->flags & UCACHE_NVME_EXTENTS; /* those writes pass us by */
+    file->engine = options->engine;
+    file->slowest_engine = options->engine;
+    file->log = options->log;
+    uc_write_gate_init(&file->gate);
+    pthread_mutex_init(&file->mutex, NULL);
+    pthread_mutex_init(&file->partial_sector_mutex, NULL);
+    return file;
+}
+
 int uc_file_open(const uc_file_options *options, ucache_store *store)
 {
     char name[UC_NAME_BYTES];
     uc_file_name(options, name);
-    const size_t name_bytes = strlen(name) + 1;
-    uc_file *const file = uc_os_allocate(sizeof *file + name_bytes);
+    uc_file *const file = uc_file_new(name, options);
     if (!file)
         return UCACHE_FAIL(-ENOMEM, "cannot open %s: out of memory", name);
-    memcpy(file->name, name, name_bytes);
-    file->fd = file->claim_fd = -1;
-    file->engine = options->engine;
-    file->slowest_engine = options->engine;
-    file->log = options->log;
-    pthread_mutex_init(&file->mutex, NULL);
     uc_file_fill_table(file, store);
 
     int error = uc_file_open_descriptor(file, options);
-    if (!error)
-        error = uc_file_measure(file, options->config);
-    if (!error)
-        error = uc_file_lock(file, options);
-    if (!error)
-        error = uc_file_choose_io(file, options->config->page_size);
-    if (error) {
+    if (error || (error = uc_file_measure(file, options->config)) || (error = uc_file_lock(file, options)) ||
+        (error = uc_file_choose_io(file, options->config->page_size))) {
         store->close(file);
         *store = (ucache_store){0};
-    } else if (file->fixed_size) {
-        store->resize = NULL;
+        return error;
     }
-    return error;
+    if (file->fixed_size)
+        store->resize = NULL;
+    if (options->source == UC_FILE_AT_PATH && file->access == O_RDWR)
+        uc_file_watch_name(file, options->path);
+    return 0;
 }
