@@ -180,6 +180,17 @@ suite_hugepages() {
 }
 
 suite_filesystems() {
+    step 'a read-only or probed device' on_device spare 0 test_file_names
+    # Blocks larger than a page came with Linux 6.12, and are all that its guest adds.
+    case $(uname -r) in
+    6.1.*) ;;
+    *)
+        step 'mount xfs with 16 KiB blocks' mount_at wide /drive/wide
+        export TMPDIR=/mnt/wide
+        run_programs 'on xfs with 16 KiB blocks' /programs/test_file_edges /programs/test_files
+        return
+        ;;
+    esac
     for name in xfs btrfs; do
         step "mount $name" mount_at $name /drive/$name
         export TMPDIR=/mnt/$name

@@ -8,7 +8,7 @@
 set -euo pipefail
 
 all_guests=(devices-6.1 devices-6.12 files-6.1 files-6.12 tools-6.1 tools-6.12 overcommit-6.1 hugepages-6.1
-    filesystems-6.1)
+    filesystems-6.1 filesystems-6.12)
 declare -A kernel_packages=([6.1]=linux-image-cloud-amd64 [6.12]=linux-image-6.12-cloud-amd64)
 GUEST_SECONDS=1500
 MIB=$((1024 * 1024))
@@ -232,8 +232,11 @@ set_up_hugepages() {
 }
 
 set_up_filesystems() {
-    add_programs "$build"/ucache "$build"/tests/test_{engines,files,sharing}
+    add_programs "$build"/ucache "$build"/tests/test_{engines,file_edges,file_names,files,sharing}
     add_modules libcrc32c xfs xor raid6_pq zstd_compress btrfs
+    drive spare 8
+    drive wide 512
+    mkfs.xfs -q -b size=16384 wide.img 2>/dev/null
     drive xfs 2048 $BIG_BLOCKS
     mkfs.xfs -q -s size=4096 xfs.img
     drive btrfs 2048
