@@ -10,11 +10,19 @@
 
 #define UCACHE_DELETED_SUFFIX " (deleted)"
 
+/* The mmap calls open files so, and must succeed where the kernel's msync would. */
+static bool uc_file_path_names_a_descriptor(const char *path)
+{
+    return !strncmp(path, "/dev/fd/", strlen("/dev/fd/")) ||
+           (!strncmp(path, "/proc/", strlen("/proc/")) && strstr(path, "/fd/"));
+}
+
 void uc_file_watch_name(uc_file *file, const char *path)
 {
     uc_inode_status status;
     /* Resolved now, since the working directory may change. */
-    if (!file->device && !uc_os_inode_status(file->fd, &status) && status.links)
+    if (!file->device && !uc_file_path_names_a_descriptor(path) && !uc_os_inode_status(file->fd, &status) &&
+        status.links)
         file->path = realpath(path, NULL);
 }
 

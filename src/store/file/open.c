@@ -185,10 +185,13 @@ static int uc_file_lock(uc_file *file, const uc_file_options *options)
 }
 
 /* Some file systems accept O_DIRECT and refuse the first transfer. */
-static bool uc_file_refuses_direct_read(uc_file *file)
+static bool uc_file_refuses_direct_read(uc_file *file, size_t bytes)
 {
-    char byte;
-    return file->bytes && uc_file_move_direct(file, UCACHE_OP_READ, &byte, 1, 0) == -EINVAL;
+    char *page = NULL;
+    const bool refused = file->bytes && !uc_os_reserve_table(bytes, &page) &&
+                         uc_file_move_direct(file, UCACHE_OP_READ, page, bytes, 0) == -EINVAL;
+    uc_os_unreserve(page, bytes);
+    return refused;
 }
 
 /* Returns why there is no direct I/O, or NULL if there is. */
@@ -209,7 +212,7 @@ static const char *uc_file_try_direct(uc_file *file, size_t page_size)
         return "the part does not start on a sector";
     if (uc_os_set_flags(file->fd, O_DIRECT))
         return "the file system refuses O_DIRECT";
-    if (uc_file_refuses_direct_read(file))
+    if (uc_file_refuses_direct_read(file, alignment))
         return "the file system refuses direct reads";
     file->alignment = alignment;
     file->folio_bytes = uc_max(uc_os_largest_folio_bytes(), alignment);

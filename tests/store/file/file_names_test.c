@@ -126,6 +126,15 @@ static void files_that_were_not_mapped_by_a_name_are_not_watched(rig *t)
     EXPECT(0, deletion_notices);
 }
 
+static void nor_is_one_that_was_mapped_through_proc(rig *t)
+{
+    prepare(t);
+    const int fd = open(t->path, O_RDWR);
+    snprintf(third, sizeof third, "/proc/thread-self/fd/%d", fd);
+    OK(ucache_map(t->cache, third, NULL, &t->region) || rename(other, t->path));
+    OK(change_and_sync(t) || close(fd));
+}
+
 static void a_read_only_device_maps_only_for_reading(rig *t)
 {
     rig_create(t, MIB);
@@ -165,6 +174,7 @@ int main(int argc, char **argv)
         ONCE(a_renamed_file_syncs_though_another_has_its_old_name),
         ONCE(a_file_with_no_unsynced_change_can_be_replaced_and_unmapped),
         ONCE(files_that_were_not_mapped_by_a_name_are_not_watched),
+        ONCE(nor_is_one_that_was_mapped_through_proc),
     };
     static const rig_test on_a_device[] = {
         ONCE(a_read_only_device_maps_only_for_reading),
