@@ -232,7 +232,8 @@ static void run_scenario(rig *t, way way)
     }
     plan.nth = 0;
     rig_destroy(t);
-    uc_os_close(s.fd);
+    if (s.fd >= 0)
+        close(s.fd);
     unlink(t->path);
 }
 
@@ -257,7 +258,8 @@ static bool has_io_thread(void)
         char name[32] = "";
         const int fd = open(names.gl_pathv[i], O_RDONLY);
         found |= fd >= 0 && read(fd, name, sizeof name - 1) > 0 && !strcmp(name, "ucache-io\n");
-        uc_os_close(fd);
+        if (fd >= 0)
+            close(fd);
     }
     globfree(&names);
     return found;
