@@ -4,6 +4,7 @@
  *  - A change is durable only once ucache_sync or ucache_unmap has returned 0. A crash can tear a page.
  *  - What you read under an optimistic guard may be garbage until ucache_validate says otherwise.
  *  - A cache does not cross fork: in the child, calls return -ECHILD and page memory faults.
+ *  - A shared object that contains the library stays loaded after dlclose.
  *  - A region does not see what others write to its file until you call ucache_invalidate.
  *
  * Unless its comment says otherwise, a call returns 0 or a negative errno, may block on I/O, and may run
@@ -692,7 +693,7 @@ struct ucache_store {
 /* The store that ucache_map would use, with the cache's I/O engine. Close it before destroying the cache,
  * unless this fails. Checksums, placement, shares and policy belong to the region: give those to
  * ucache_map_store. With UCACHE_READ_ONLY the store has no write. docs/embedding.md says what a stack must pass
- * on. */
+ * on. In a forked child a writable store gives -EBADF. */
 int ucache_open_file_store(ucache *cache, const char *path, const ucache_region_config *config,
                            ucache_store *store);
 
@@ -875,7 +876,7 @@ typedef struct ucache_region_info {
     uint64_t max_size;
     unsigned flags;
     bool huge_pages;         /* were asked for; the kernel grants them if it can */
-    bool registered_buffers; /* for diagnosis: frames are offered to io_uring as fixed buffers */
+    bool registered_buffers; /* for diagnosis: the cache's threads use frames as io_uring's fixed buffers */
     /* How plain access is served: "none"; "userfaultfd", "userfaultfd-user" or "sigbus". With the last two, a
      * system call that is given a page which is not pinned may fail with EFAULT. */
     const char *fault_route;

@@ -247,8 +247,8 @@ static bool examine_path(const patient *self)
     if (info.flags & UCACHE_POOLED) {
         row("fixed buffers", "%s", info.registered_buffers ? "yes" : "no: each transfer pins its pages anew");
         if (!info.registered_buffers)
-            remedy(
-                "they need the uring engine, a budget fit for huge pages, and root or `ulimit -l unlimited`");
+            remedy("they need the uring engine, a budget fit for huge pages, and CAP_IPC_LOCK or `ulimit -l "
+                   "unlimited`");
     }
     if (info.store.direct_io) {
         row("direct I/O", "yes");

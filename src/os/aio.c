@@ -1,4 +1,5 @@
-/* The libaio queue driver. */
+/* The libaio queue driver. Contexts come out of a limit for the whole system, and are slow to destroy, so a
+ * thread borrows one for each batch. */
 #include "queue.h"
 
 #ifdef UCACHE_NO_AIO
@@ -8,33 +9,106 @@ const uc_queue_driver *uc_aio_driver(void)
     return NULL;
 }
 
+void uc_aio_close_spares(void)
+{
+}
+
+void uc_aio_forget_all(void)
+{
+}
+
 #else
 
 #include <libaio.h>
 
 enum { UC_AIO_STEP = 32 }; /* control blocks on the stack at once */
 
+enum { UC_AIO_CONTEXTS = 128 };
+
+static struct uc_aio_spare {
+    _Alignas(UC_CACHE_LINE) struct io_context *_Atomic context;
+} uc_aio_spares[UC_AIO_CONTEXTS];
+
+static _Atomic uint32_t uc_aio_contexts; /* spare or borrowed */
+
+static int uc_aio_set_up(struct io_context **context)
+{
+    const int error = UCACHE_FAULT("io_setup");
+    *context = NULL;
+    return error < 0 ? error : io_setup(UC_QUEUE_DEPTH, context);
+}
+
+/* Each stripe of threads starts its search at a place of its own. */
+static struct io_context *_Atomic *uc_aio_spare_at(uint32_t step)
+{
+    return &uc_aio_spares[(uc_own_stripe() * (UC_AIO_CONTEXTS / UC_STRIPES) + step) % UC_AIO_CONTEXTS].context;
+}
+
+static struct io_context *uc_aio_take_spare(void)
+{
+    struct io_context *context = NULL;
+    for (uint32_t step = 0; !context && step < UC_AIO_CONTEXTS; step++)
+        if (atomic_load_explicit(uc_aio_spare_at(step), memory_order_relaxed))
+            context = atomic_exchange(uc_aio_spare_at(step), NULL);
+    return context;
+}
+
+static void uc_aio_destroy(struct io_context *context)
+{
+    io_destroy(context);
+    uc_aio_contexts--;
+}
+
 static int uc_aio_open(uc_queue *queue, uc_queue_kind kind)
 {
     (void)kind;
-    int error = UCACHE_FAULT("io_setup");
-    queue->aio = NULL;
-    if (error < 0 || (error = io_setup(UC_QUEUE_DEPTH, &queue->aio)))
-        return error;
-    /* A filter can allow the setup and refuse the rest. libaio answers a wait of no time by itself. */
-    struct io_event event;
-    struct timespec instant = {0, 1};
-    if ((error = io_submit(queue->aio, 0, NULL)) >= 0)
-        error = io_getevents(queue->aio, 0, 1, &event, &instant);
-    if (error >= 0 || error == -EINTR)
+    if ((queue->aio = uc_aio_take_spare()))
         return 0;
-    io_destroy(queue->aio);
+    const int error = uc_aio_contexts++ < UC_AIO_CONTEXTS ? uc_aio_set_up(&queue->aio) : -EUSERS;
+    if (error)
+        uc_aio_contexts--;
     return error;
 }
 
 static void uc_aio_close(uc_queue *queue)
 {
-    io_destroy(queue->aio);
+    for (uint32_t step = 0; step < UC_AIO_CONTEXTS; step++) {
+        struct io_context *none = NULL;
+        if (atomic_compare_exchange_strong(uc_aio_spare_at(step), &none, queue->aio))
+            return;
+    }
+    uc_aio_destroy(queue->aio);
+}
+
+void uc_aio_close_spares(void)
+{
+    for (uint32_t step = 0; step < UC_AIO_CONTEXTS; step++) {
+        struct io_context *const context = atomic_exchange(uc_aio_spare_at(step), NULL);
+        if (context)
+            uc_aio_destroy(context);
+    }
+}
+
+void uc_aio_forget_all(void)
+{
+    for (size_t i = 0; i < UC_AIO_CONTEXTS; i++)
+        uc_aio_spares[i].context = NULL;
+    uc_aio_contexts = 0;
+}
+
+static int uc_aio_probe(void)
+{
+    struct io_context *context;
+    int error = uc_aio_set_up(&context);
+    if (error)
+        return error;
+    /* A filter can allow the setup and refuse the rest. libaio answers a wait of no time by itself. */
+    struct io_event event;
+    struct timespec instant = {0, 1};
+    if ((error = io_submit(context, 0, NULL)) >= 0)
+        error = io_getevents(context, 0, 1, &event, &instant);
+    io_destroy(context);
+    return error >= 0 || error == -EINTR ? 0 : error;
 }
 
 /* The kernel copies each control block as it takes it. */
@@ -78,7 +152,8 @@ static void uc_aio_reap(uc_queue *queue, uint32_t timeout_ms)
 
 const uc_queue_driver *uc_aio_driver(void)
 {
-    static const uc_queue_driver driver = {uc_aio_open, uc_aio_close, uc_aio_submit, NULL, uc_aio_reap};
+    static const uc_queue_driver driver = {uc_aio_probe,  uc_aio_open, uc_aio_close,
+                                           uc_aio_submit, NULL,        uc_aio_reap};
     return &driver;
 }
 

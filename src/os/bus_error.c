@@ -1,7 +1,6 @@
 /* SIGBUS: raising it in another thread, as its own fault would; and catching it, ahead of the host. */
 #include "userfault.h"
 
-#include <fcntl.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -18,10 +17,7 @@ static void uc_os_read_about_thread(pid_t thread, const char *file, char *text, 
 {
     char path[64];
     snprintf(path, sizeof path, "/proc/self/task/%d/%s", (int)thread, file);
-    const int fd = uc_os_open(path, O_RDONLY);
-    const ssize_t bytes = fd < 0 ? 0 : uc_os_transfer(fd, UCACHE_OP_READ, text, capacity - 1, 0);
-    text[bytes < 0 ? 0 : bytes] = '\0';
-    uc_os_close(fd);
+    uc_os_read_system_file(path, text, capacity);
 }
 
 uc_whereabouts uc_os_find_thread(pid_t thread)

@@ -1,7 +1,6 @@
 /* What sysfs and /proc say about block devices: their limits, their NVMe nodes, and who holds them. */
 #include "device.h"
 
-#include <dirent.h>
 #include <limits.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -20,13 +19,23 @@ static uc_sysfs_path uc_sysfs_path_of(dev_t device, bool is_block, const char *f
     return path;
 }
 
-static bool uc_sysfs_read(uc_sysfs_path path, char *text, int capacity)
+typedef struct uc_twin_search {
+    dev_t device;
+    bool is_block;
+    unsigned long instance;
+    uc_node *twin;
+} uc_twin_search;
+
+typedef struct uc_holder_search {
+    dev_t device;
+    char *text;
+    size_t capacity;
+    char held[64]; /* the name of the device whose holders are being listed */
+} uc_holder_search;
+
+static bool uc_sysfs_read(uc_sysfs_path path, char *text, size_t capacity)
 {
-    FILE *const file = fopen(path.text, "re");
-    const bool read = file && fgets(text, capacity, file);
-    if (file)
-        fclose(file);
-    return read;
+    return uc_os_read_system_file(path.text, text, capacity);
 }
 
 /* From "major:minor"; zero if the text is not that. */
@@ -71,6 +80,18 @@ static unsigned long uc_nvme_instance(const char *name, bool is_block)
     return end && !*end ? instance : 0;
 }
 
+static bool uc_nvme_visit_sibling(void *context, const char *name)
+{
+    const uc_twin_search *const search = context;
+    if (uc_nvme_instance(name, !search->is_block) != search->instance)
+        return false;
+    char relative[64];
+    snprintf(relative, sizeof relative, "../%.48s", name);
+    snprintf(search->twin->path, sizeof search->twin->path, "/dev/%.48s", name);
+    search->twin->number = uc_sysfs_device(search->device, search->is_block, relative);
+    return search->twin->number != 0;
+}
+
 /* The two X can differ, since one counts controllers and the other subsystems. But both nodes have the same Y
  * and lie in one folder. */
 int uc_os_nvme_twin(dev_t device, bool is_block, uc_node *twin)
@@ -78,21 +99,9 @@ int uc_os_nvme_twin(dev_t device, bool is_block, uc_node *twin)
     char own[PATH_MAX];
     if (!realpath(uc_sysfs_path_of(device, is_block, ".", "").text, own))
         return -ENODEV;
-    const unsigned long instance = uc_nvme_instance(strrchr(own, '/') + 1, is_block);
-    DIR *const folder = instance ? opendir(uc_sysfs_path_of(device, is_block, "..", "").text) : NULL;
-    if (!folder)
-        return -ENODEV;
-    twin->number = 0;
-    for (const struct dirent *entry; !twin->number && (entry = readdir(folder));) {
-        if (uc_nvme_instance(entry->d_name, !is_block) != instance)
-            continue;
-        char relative[64];
-        snprintf(relative, sizeof relative, "../%.48s", entry->d_name);
-        snprintf(twin->path, sizeof twin->path, "/dev/%.48s", entry->d_name);
-        twin->number = uc_sysfs_device(device, is_block, relative);
-    }
-    closedir(folder);
-    return twin->number ? 0 : -ENODEV;
+    uc_twin_search search = {device, is_block, uc_nvme_instance(strrchr(own, '/') + 1, is_block), twin};
+    const uc_sysfs_path folder = uc_sysfs_path_of(device, is_block, "..", "");
+    return search.instance && uc_os_each_entry(folder.text, uc_nvme_visit_sibling, &search) > 0 ? 0 : -ENODEV;
 }
 
 static bool uc_devices_overlap(dev_t one, dev_t other)
@@ -107,62 +116,49 @@ static dev_t uc_block_device_at(const char *path)
 }
 
 /* Btrfs gives its mounts numbers of their own, and a mount's source may have no node here: so try both. */
-static bool uc_mount_holds(const char *line, dev_t device, char *text, size_t capacity)
+static bool uc_mount_holds(void *context, const char *line)
 {
+    const uc_holder_search *const search = context;
     char number[32], place[256], source[256];
     const char *const rest = strstr(line, " - ");
     return rest && sscanf(line, "%*s %*s %31s %*s %255s", number, place) == 2 &&
            sscanf(rest, " - %*s %255s", source) == 1 &&
-           (uc_devices_overlap(device, uc_parse_device(number)) ||
-            uc_devices_overlap(device, uc_block_device_at(source))) &&
-           snprintf(text, capacity, "%s is mounted on %s", source, place) > 0;
+           (uc_devices_overlap(search->device, uc_parse_device(number)) ||
+            uc_devices_overlap(search->device, uc_block_device_at(source))) &&
+           snprintf(search->text, search->capacity, "%s is mounted on %s", source, place) > 0;
 }
 
-static bool uc_swap_holds(const char *line, dev_t device, char *text, size_t capacity)
+static bool uc_swap_holds(void *context, const char *line)
 {
+    const uc_holder_search *const search = context;
     char source[256];
-    return sscanf(line, "%255s", source) == 1 && uc_devices_overlap(device, uc_block_device_at(source)) &&
-           snprintf(text, capacity, "%s is in use as swap", source) > 0;
+    return sscanf(line, "%255s", source) == 1 &&
+           uc_devices_overlap(search->device, uc_block_device_at(source)) &&
+           snprintf(search->text, search->capacity, "%s is in use as swap", source) > 0;
+}
+
+static bool uc_name_holder(void *context, const char *name)
+{
+    const uc_holder_search *const search = context;
+    return snprintf(search->text, search->capacity, "/dev/%s is held by %.64s", search->held, name) > 0;
 }
 
 /* The device mapper, RAID and the like, given a line of /proc/partitions. */
-static bool uc_driver_holds(const char *line, dev_t device, char *text, size_t capacity)
+static bool uc_driver_holds(void *context, const char *line)
 {
-    char *end, name[64];
+    uc_holder_search *const search = context;
+    char *end;
     const unsigned long major_number = strtoul(line, &end, 10);
     const dev_t other = makedev((unsigned)major_number, (unsigned)strtoul(end, &end, 10));
-    DIR *const folder = sscanf(end, "%*s %63s", name) == 1 && uc_devices_overlap(device, other)
-                            ? opendir(uc_sysfs_path_of(other, true, "holders", "").text)
-                            : NULL;
-    if (!folder)
-        return false;
-    const struct dirent *entry;
-    while ((entry = readdir(folder)) && entry->d_name[0] == '.')
-        continue;
-    const bool held = entry && snprintf(text, capacity, "/dev/%s is held by %.64s", name, entry->d_name) > 0;
-    closedir(folder);
-    return held;
+    const uc_sysfs_path holders = uc_sysfs_path_of(other, true, "holders", "");
+    return sscanf(end, "%*s %63s", search->held) == 1 && uc_devices_overlap(search->device, other) &&
+           uc_os_each_entry(holders.text, uc_name_holder, search) > 0;
 }
 
 bool uc_os_device_holder(dev_t device, char *text, size_t capacity)
 {
-    static const struct {
-        const char *path;
-        bool (*holds)(const char *line, dev_t device, char *text, size_t capacity);
-    } lists[] = {{"/proc/self/mountinfo", uc_mount_holds},
-                 {"/proc/swaps", uc_swap_holds},
-                 {"/proc/partitions", uc_driver_holds}};
-    bool held = false;
-    char *line = NULL;
-    size_t line_capacity = 0;
-    for (size_t i = 0; !held && i < sizeof lists / sizeof *lists; i++) {
-        FILE *const list = fopen(lists[i].path, "re");
-        if (!list)
-            continue;
-        while (!held && getline(&line, &line_capacity, list) > 0)
-            held = lists[i].holds(line, device, text, capacity);
-        fclose(list);
-    }
-    free(line);
-    return held;
+    uc_holder_search search = {.device = device, .text = text, .capacity = capacity};
+    return uc_os_each_line("/proc/self/mountinfo", uc_mount_holds, &search) > 0 ||
+           uc_os_each_line("/proc/swaps", uc_swap_holds, &search) > 0 ||
+           uc_os_each_line("/proc/partitions", uc_driver_holds, &search) > 0;
 }

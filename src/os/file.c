@@ -5,60 +5,15 @@
 #include <limits.h>
 #include <linux/fs.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <sys/ioctl.h>
 #include <time.h>
 #include <unistd.h>
 
-typedef struct uc_fd_link {
-    char path[32];
-} uc_fd_link;
-
-static uc_fd_link uc_os_link_to(int fd)
+uc_fd_link uc_os_link_to(int fd)
 {
     uc_fd_link link;
-    snprintf(link.path, sizeof link.path, "/proc/self/fd/%d", fd);
+    snprintf(link.path, sizeof link.path, UCACHE_OWN_DESCRIPTORS "/%d", fd);
     return link;
-}
-
-/* A host that has closed its standard streams would otherwise print into our file. */
-static int uc_os_avoid_standard_streams(int fd)
-{
-    if (fd < 0 || fd > STDERR_FILENO)
-        return fd;
-    const int moved = (int)UCACHE_SYSCALL("fcntl", fcntl(fd, F_DUPFD_CLOEXEC, STDERR_FILENO + 1));
-    close(fd);
-    return moved;
-}
-
-int uc_os_open(const char *path, int flags)
-{
-    return uc_os_avoid_standard_streams(
-        (int)UCACHE_SYSCALL("open", open(path, flags | O_CLOEXEC | O_NOCTTY, 0666)));
-}
-
-int uc_os_reopen(int fd, int flags)
-{
-    const uc_fd_link link = uc_os_link_to(fd);
-    return uc_os_open(link.path, flags);
-}
-
-int uc_os_open_nameless(const char *directory)
-{
-    char path[PATH_MAX];
-    if (snprintf(path, sizeof path, "%s/ucache-XXXXXX", directory) >= (int)sizeof path)
-        return -ENAMETOOLONG;
-    /* Not O_TMPFILE, which some file systems lack. */
-    const int fd = (int)UCACHE_SYSCALL("mkostemp", mkostemp(path, O_CLOEXEC));
-    if (fd >= 0)
-        unlink(path);
-    return uc_os_avoid_standard_streams(fd);
-}
-
-void uc_os_close(int fd)
-{
-    if (fd >= 0)
-        close(fd);
 }
 
 int uc_os_stat(int fd, struct stat *status)
@@ -125,7 +80,7 @@ int uc_os_flush_name(int fd)
     if (directory < 0) /* unreadable, or no descriptor is left: the whole file system includes it */
         return (int)UCACHE_SYSCALL("syncfs", syncfs(fd));
     const int error = (int)UCACHE_SYSCALL("fsync", fsync(directory));
-    close(directory);
+    uc_os_close(directory);
     return error == -EINVAL ? 0 : error; /* a file system that cannot sync a directory */
 }
 

@@ -1,12 +1,12 @@
 /* What the host lets this process use: memory, address space, file size, cores. */
 #include "os.h"
 
-#include <fcntl.h>
 #include <limits.h>
 #include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/resource.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #ifdef UCACHE_TESTING
@@ -25,13 +25,7 @@ static bool uc_os_read_text(const char *directory, const char *name, char *text,
     char path[PATH_MAX];
     if (snprintf(path, sizeof path, "%s%s/%s", UCACHE_ROOT, directory, name) >= (int)sizeof path)
         return false;
-    const int fd = uc_os_open(path, O_RDONLY);
-    if (fd < 0)
-        return false;
-    const ssize_t bytes = uc_os_transfer(fd, UCACHE_OP_READ, text, capacity - 1, 0);
-    uc_os_close(fd);
-    text[bytes > 0 ? bytes : 0] = '\0';
-    return bytes > 0;
+    return uc_os_read_system_file(path, text, capacity);
 }
 
 /* UINT64_MAX if the file is missing or says "max". */
@@ -127,9 +121,27 @@ uint64_t uc_os_file_size_limit(void)
     return uc_os_soft_limit(RLIMIT_FSIZE);
 }
 
+/* Only a capability in the first user namespace lifts the limit. */
+static bool uc_os_has_lock_capability(void)
+{
+    /* From linux/capability.h and linux/proc_ns.h, which not every C library ships. */
+    enum { CAPABILITY_VERSION_3 = 0x20080522, IPC_LOCK = 14 };
+    const ino_t first_user_namespace = 0xEFFFFFFD;
+    struct {
+        uint32_t version;
+        int thread;
+    } header = {CAPABILITY_VERSION_3, 0};
+    struct {
+        uint32_t effective, permitted, inheritable;
+    } sets[2] = {{0}};
+    struct stat users;
+    return !syscall(SYS_capget, &header, sets) && (sets[0].effective >> IPC_LOCK & 1) &&
+           (stat("/proc/self/ns/user", &users) || users.st_ino == first_user_namespace);
+}
+
 bool uc_os_may_lock_memory(void)
 {
-    return geteuid() == 0 || uc_os_soft_limit(RLIMIT_MEMLOCK) == UINT64_MAX;
+    return uc_os_soft_limit(RLIMIT_MEMLOCK) == UINT64_MAX || uc_os_has_lock_capability();
 }
 
 size_t uc_os_core_count(void)

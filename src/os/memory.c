@@ -8,7 +8,16 @@
 
 enum { UC_MADV_DONTNEED_LOCKED = 24 }; /* Linux 5.18; older headers lack it */
 
+/* A table that a forked child must wipe itself, as gVisor has no MADV_WIPEONFORK. */
+typedef struct uc_unwiped_table {
+    struct uc_unwiped_table *next;
+    void *memory;
+    size_t bytes;
+} uc_unwiped_table;
+
 static _Atomic uint64_t uc_reserved_total;
+static pthread_mutex_t uc_unwiped_mutex = PTHREAD_MUTEX_INITIALIZER;
+static uc_unwiped_table *_Atomic uc_unwiped_tables;
 
 #ifdef UCACHE_TESTING
 size_t uc_test_page_size;
@@ -79,6 +88,55 @@ static int uc_os_map_unlocked(size_t bytes, char **memory)
     return error;
 }
 
+/* The table is also left out of the child, which so faults, and reads nothing stale, if it runs no handlers. */
+static int uc_os_wipe_on_fork(void *memory, size_t bytes)
+{
+    int error = uc_os_advise(memory, bytes, MADV_WIPEONFORK);
+    if (!error || error == -ENOMEM || (error = uc_os_advise(memory, bytes, MADV_DONTFORK)))
+        return error;
+    uc_unwiped_table *const table = uc_os_allocate(sizeof *table);
+    if (!table)
+        return -ENOMEM;
+    uc_os_watch_forks();
+    pthread_mutex_lock(&uc_unwiped_mutex);
+    *table = (uc_unwiped_table){uc_unwiped_tables, memory, bytes};
+    uc_unwiped_tables = table;
+    pthread_mutex_unlock(&uc_unwiped_mutex);
+    return 0;
+}
+
+/* Before its addresses are given up, or a child would wipe whatever gets them next. */
+static void uc_os_forget_table(const void *memory)
+{
+    if (!uc_unwiped_tables)
+        return;
+    pthread_mutex_lock(&uc_unwiped_mutex);
+    uc_unwiped_table *before = NULL, *table = uc_unwiped_tables;
+    for (; table && table->memory != memory; table = table->next)
+        before = table;
+    if (table && before)
+        before->next = table->next;
+    else if (table)
+        uc_unwiped_tables = table->next;
+    pthread_mutex_unlock(&uc_unwiped_mutex);
+    free(table);
+}
+
+void uc_os_memory_before_fork(void)
+{
+    pthread_mutex_lock(&uc_unwiped_mutex);
+}
+
+void uc_os_memory_after_fork(bool in_child)
+{
+    const int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | MAP_FIXED;
+    /* Strict overcommit may refuse a writable one. */
+    for (const uc_unwiped_table *table = in_child ? uc_unwiped_tables : NULL; table; table = table->next)
+        if (mmap(table->memory, table->bytes, PROT_READ | PROT_WRITE, flags, -1, 0) == MAP_FAILED)
+            (void)mmap(table->memory, table->bytes, PROT_READ, flags, -1, 0);
+    pthread_mutex_unlock(&uc_unwiped_mutex);
+}
+
 static int uc_os_set_kind(void *memory, size_t bytes, uc_memory_kind kind)
 {
     /* A kernel built without huge pages refuses that advice, and needs none. */
@@ -87,7 +145,8 @@ static int uc_os_set_kind(void *memory, size_t bytes, uc_memory_kind kind)
     if (error && error != -EINVAL)
         return error;
     uc_os_advise(memory, bytes, MADV_DONTDUMP);
-    return uc_os_advise(memory, bytes, kind == UC_MEMORY_TABLE ? MADV_WIPEONFORK : MADV_DONTFORK);
+    return kind == UC_MEMORY_TABLE ? uc_os_wipe_on_fork(memory, bytes)
+                                   : uc_os_advise(memory, bytes, MADV_DONTFORK);
 }
 
 int uc_os_reserve(size_t bytes, uc_memory_kind kind, char **memory)
@@ -142,6 +201,7 @@ void uc_os_unreserve(void *memory, size_t bytes)
     if (!memory)
         return;
     bytes = uc_round_up(bytes, uc_os_page_size());
+    uc_os_forget_table(memory);
     munmap(memory, bytes);
     atomic_fetch_sub_explicit(&uc_reserved_total, bytes, memory_order_relaxed);
 }
@@ -159,11 +219,7 @@ static long uc_os_drop_vector(int dropper, const struct iovec *ranges, size_t co
 
 int uc_os_open_dropper(void)
 {
-#ifdef SYS_pidfd_open
-    const int dropper = (int)UCACHE_SYSCALL("pidfd_open", syscall(SYS_pidfd_open, getpid(), 0));
-#else
-    const int dropper = -ENOSYS;
-#endif
+    const int dropper = uc_os_open_own_process();
     if (dropper < 0)
         return dropper;
     char *page = NULL;
@@ -210,6 +266,7 @@ static int uc_os_replace(void *memory, size_t bytes, uc_memory_kind kind)
     int error = uc_os_reserve(bytes, kind, &fresh);
     if (!error)
         error = uc_os_commit(fresh, bytes);
+    uc_os_forget_table(fresh);
     if (!error)
         error = (int)UCACHE_SYSCALL(
             "mremap",

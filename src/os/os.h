@@ -130,13 +130,26 @@ UCACHE_INTERNAL void uc_os_release(void *memory, size_t bytes, uc_memory_kind ki
 /* Fills untouched memory with huge pages, if there are any, and leaves it closed to khugepaged. */
 UCACHE_INTERNAL void uc_os_fill_huge(char *memory, size_t bytes);
 
+UCACHE_INTERNAL void uc_os_memory_before_fork(void);
+UCACHE_INTERNAL void uc_os_memory_after_fork(bool in_child);
+
+/* system_files.c: /proc and /sys */
+
+/* False, with an empty text, if the file cannot be read. */
+UCACHE_INTERNAL bool uc_os_read_system_file(const char *path, char *text, size_t capacity);
+
+/* These stop, and return 1, once a visit returns true. Long lines are cut, and hidden entries left out. */
+typedef bool uc_text_visitor(void *context, const char *text);
+UCACHE_INTERNAL int uc_os_each_line(const char *path, uc_text_visitor *visit, void *context);
+UCACHE_INTERNAL int uc_os_each_entry(const char *path, uc_text_visitor *visit, void *context);
+
 /* limits.c */
 
 UCACHE_INTERNAL uint64_t uc_os_ram_bytes(void);
 UCACHE_INTERNAL uint64_t uc_os_memory_limit(void);
 UCACHE_INTERNAL uint64_t uc_os_address_space(void); /* what the library may reserve, all told */
 UCACHE_INTERNAL uint64_t uc_os_file_size_limit(void);
-UCACHE_INTERNAL bool uc_os_may_lock_memory(void);
+UCACHE_INTERNAL bool uc_os_may_lock_memory(void); /* without using up an allowance */
 UCACHE_INTERNAL size_t uc_os_core_count(void);
 
 /* thread.c */
@@ -151,13 +164,9 @@ UCACHE_INTERNAL void uc_os_sleep(uint64_t duration_ns);
 UCACHE_INTERNAL void uc_os_futex_wait(const void *word, uint32_t expected, uint64_t timeout_ns);
 UCACHE_INTERNAL void uc_os_futex_wake(const void *word, int32_t threads);
 UCACHE_INTERNAL int uc_os_start_thread(pthread_t *thread, void *(*run)(void *), void *argument);
+UCACHE_INTERNAL bool uc_os_in_own_thread(void);          /* one that uc_os_start_thread made */
 UCACHE_INTERNAL int uc_os_random_token(uint64_t *token); /* never zero; a failure sets the message */
-UCACHE_INTERNAL int uc_os_open_event(void);
 UCACHE_INTERNAL void uc_os_signal_event(int fd);
-
-/* Guards the few things that belong to the process and not to a cache. It is safe across fork. */
-UCACHE_INTERNAL void uc_os_lock_process(void);
-UCACHE_INTERNAL void uc_os_unlock_process(void);
 
 static inline void uc_os_pause(void)
 {
@@ -168,12 +177,50 @@ static inline void uc_os_pause(void)
 #endif
 }
 
-/* file.c */
+/* process.c */
+
+/* Guards the few things that belong to the process and not to a cache. It is safe across fork. */
+UCACHE_INTERNAL void uc_os_lock_process(void);
+UCACHE_INTERNAL void uc_os_unlock_process(void);
+UCACHE_INTERNAL void uc_os_watch_forks(void); /* before making anything that a fork must see to */
+
+/* descriptor/: nothing else opens or closes a descriptor. descriptor.h states what that ensures. */
 
 UCACHE_INTERNAL int uc_os_open(const char *path, int flags);
-UCACHE_INTERNAL int uc_os_reopen(int fd, int flags); /* the same file, with flags and locks of its own */
+UCACHE_INTERNAL int uc_os_reopen(int fd, int flags);      /* the same file, with flags and locks of its own */
+UCACHE_INTERNAL int uc_os_open_private(const char *path); /* to read and write; creates it with mode 0600 */
 UCACHE_INTERNAL int uc_os_open_nameless(const char *directory);
+UCACHE_INTERNAL int uc_os_open_system_file(const char *path);
+UCACHE_INTERNAL int uc_os_open_event(void);
+UCACHE_INTERNAL int uc_os_open_poller(void);
+UCACHE_INTERNAL int uc_os_open_socket(int family, int type, int protocol);
+UCACHE_INTERNAL int uc_os_open_own_process(void);
+UCACHE_INTERNAL int uc_os_open_userfault(int flags);
+UCACHE_INTERNAL int uc_os_open_userfault_by_device(int flags);
+
+UCACHE_INTERNAL bool uc_os_owns_descriptor(int fd);
+/* Ignores a number that is not ours. A file stays open for as long as closing it could drop the host's locks.
+ */
 UCACHE_INTERNAL void uc_os_close(int fd);
+UCACHE_INTERNAL void uc_os_close_unlocked(void); /* those that need wait no more */
+
+/* Between these, what another library opens does not get the number of a closed standard stream. */
+UCACHE_INTERNAL void uc_os_plug_streams(void);
+UCACHE_INTERNAL void uc_os_unplug_streams(void);
+
+UCACHE_INTERNAL void uc_os_descriptors_before_fork(void);
+UCACHE_INTERNAL void uc_os_descriptors_after_fork(bool in_child);
+
+/* file.c */
+
+/* Not /proc/self, which has none once the first thread has exited. */
+#define UCACHE_OWN_DESCRIPTORS "/proc/thread-self/fd"
+
+typedef struct uc_fd_link {
+    char path[40];
+} uc_fd_link;
+
+UCACHE_INTERNAL uc_fd_link uc_os_link_to(int fd);
 UCACHE_INTERNAL int uc_os_stat(int fd, struct stat *status);
 UCACHE_INTERNAL int uc_os_get_flags(int fd);
 UCACHE_INTERNAL int uc_os_set_flags(int fd, int flags);
@@ -193,14 +240,15 @@ UCACHE_INTERNAL int uc_os_direct_alignment(int fd);
 
 /* file_lock.c */
 
+/* Our fcntl locks lie from this offset on, far from any range that a host locks by number. */
+#define UCACHE_OWN_LOCKS (INT64_C(1) << 62)
+
 /* Keeps other writers off a file, or off a part if `length` is set. -EBUSY if one is there. */
 UCACHE_INTERNAL int uc_os_lock_file(int fd, uint64_t offset, uint64_t length);
 UCACHE_INTERNAL void uc_os_unlock_file(int fd);
 
-/* Closing any descriptor of a file drops the process's fcntl locks on it, so this waits until it has none. */
-UCACHE_INTERNAL void uc_os_close_keeping_locks(int fd);
-UCACHE_INTERNAL int uc_os_reuse_descriptor(const struct stat *file,
-                                           int access); /* one that waits; or -ENOENT */
-UCACHE_INTERNAL void uc_os_close_unlocked(void);        /* those that need wait no more */
+/* uc_os_open and uc_os_close do both by themselves. */
+#define uc_os_close_keeping_locks uc_os_close
+#define uc_os_reuse_descriptor(file, access) (-ENOENT)
 
 #endif

@@ -1,5 +1,8 @@
-/* The life of each thread's queues: opened on first use, closed at thread exit or whenever they are idle. */
+/* The life of each thread's queues: opened on first use, and closed at thread exit or when their buffers go
+ * stale. */
 #include "queue.h"
+
+#include <stdlib.h>
 
 typedef struct uc_thread_queues {
     uc_queue queues[UC_QUEUE_KINDS];
@@ -35,13 +38,7 @@ int uc_engine_probe(uc_engine engine)
     if (engine == UC_ENGINE_SYNC)
         return 0;
     const uc_queue_driver *const driver = uc_driver_of(uc_kind_of(engine));
-    if (!driver)
-        return -ENOPKG;
-    uc_queue queue = {0};
-    const int error = driver->open(&queue, uc_kind_of(engine));
-    if (!error)
-        driver->close(&queue);
-    return error;
+    return driver ? driver->probe() : -ENOPKG;
 }
 
 static void uc_queue_close(uc_queue *queue, uc_queue_kind kind)
@@ -66,8 +63,10 @@ void uc_queue_close_idle(bool only_with_buffers)
 {
     uc_os_lock_process();
     for (uc_thread_queues *thread = uc_all_queues; thread; thread = thread->next)
-        uc_queue_close_thread(thread, only_with_buffers);
+        uc_queue_close_thread(thread, true);
     uc_os_unlock_process();
+    if (!only_with_buffers)
+        uc_aio_close_spares();
 }
 
 static void uc_queue_on_thread_exit(void *argument)
@@ -85,24 +84,25 @@ static void uc_queue_on_thread_exit(void *argument)
     thread->exited = true; /* a later destructor of the host's that does I/O gets pread */
 }
 
-/* The child shares the parent's rings and must never touch them. It inherits no libaio context. */
-static void uc_queue_on_fork_child(void)
+/* The child has neither the descriptors nor the memory of its parent's rings, and no libaio context. */
+void uc_queue_forget_all(void)
 {
     for (uc_thread_queues *thread = uc_all_queues; thread; thread = thread->next)
         for (uc_queue_kind kind = 0; kind < UC_QUEUE_KINDS; kind++)
-            if (kind != UC_QUEUE_AIO && atomic_load(&thread->queues[kind].state) != UC_QUEUE_CLOSED)
-                uc_queue_close(&thread->queues[kind], kind);
+            free(thread->queues[kind].slots);
     uc_all_queues = NULL;
     uc_listed_threads = 0;
     memset(&uc_own_queues, 0, sizeof uc_own_queues);
     uc_fixed_forget_all();
+    uc_aio_forget_all();
+#ifndef UCACHE_NO_URING
+    uc_ring_forget_all();
+#endif
 }
 
 static void uc_queue_set_up(void)
 {
     uc_queue_setup_error = -pthread_key_create(&uc_queue_key, uc_queue_on_thread_exit);
-    if (!uc_queue_setup_error)
-        uc_queue_setup_error = -pthread_atfork(NULL, NULL, uc_queue_on_fork_child);
 }
 
 static int uc_queue_list_thread(uc_thread_queues *thread)
@@ -172,6 +172,10 @@ static void uc_queue_release(uc_queue *queue, uc_queue_kind kind)
 {
     if (queue->in_flight)
         return;
+    if (kind == UC_QUEUE_AIO) {
+        uc_queue_close(queue, kind);
+        return;
+    }
     /* A stale ring pins memory that has been given back. Whoever made it so finds it idle, or is seen here. */
     uc_queue_state idle = UC_QUEUE_IDLE;
     atomic_store(&queue->state, UC_QUEUE_IDLE);

@@ -1,7 +1,8 @@
 /* Each thread's submission queues: an io_uring, a libaio context, and rings for NVMe commands.
  *
  * A thread polls until its own requests are done, so a queue never has I/O in flight once its thread is back
- * with the caller. It is then idle, and any thread may close it. */
+ * with the caller. It is then idle. An idle libaio context goes back to a common stock. Any thread may close
+ * the idle ring of one of our own threads, but a host thread's ring stays: see descriptor/ring.c. */
 #ifndef UCACHE_OS_QUEUE_H
 #define UCACHE_OS_QUEUE_H
 
@@ -38,6 +39,7 @@ typedef struct uc_queue {
     uint32_t in_flight;
     int open_error;
     uint64_t reopen_at_ns;
+    bool for_host;
     _Atomic bool has_buffers;
     bool buffers_refused;
     uint64_t buffer_generation;
@@ -52,6 +54,7 @@ typedef struct uc_queue {
 } uc_queue;
 
 typedef struct uc_queue_driver {
+    int (*probe)(void); /* leaves no trace in the calling thread */
     int (*open)(uc_queue *queue, uc_queue_kind kind);
     void (*close)(uc_queue *queue);
     /* Takes a prefix of the requests and counts them in flight; `base` is added to each offset. */
@@ -63,6 +66,16 @@ typedef struct uc_queue_driver {
 
 UCACHE_INTERNAL const uc_queue_driver *uc_uring_driver(void); /* NULL if compiled out */
 UCACHE_INTERNAL const uc_queue_driver *uc_aio_driver(void);
+UCACHE_INTERNAL void uc_aio_close_spares(void);
+UCACHE_INTERNAL void uc_aio_forget_all(void);
+
+#ifndef UCACHE_NO_URING
+/* descriptor/ring.c. A ring for a host thread is closed only as that thread exits; -EUSERS if too many have
+ * one. */
+UCACHE_INTERNAL int uc_ring_open(struct io_uring *ring, unsigned flags, bool for_host);
+UCACHE_INTERNAL void uc_ring_close(struct io_uring *ring, bool for_host);
+UCACHE_INTERNAL void uc_ring_forget_all(void);
+#endif
 
 UCACHE_INTERNAL const char *uc_engine_name(uc_engine engine);
 UCACHE_INTERNAL int uc_engine_probe(uc_engine engine);
@@ -79,7 +92,9 @@ UCACHE_INTERNAL void uc_queue_count_thread(void);
 UCACHE_INTERNAL uint32_t uc_queue_thread_count(void);
 UCACHE_INTERNAL void uc_queue_poll(uint32_t timeout_ms);
 UCACHE_INTERNAL void uc_queue_finish(uc_queue *queue, ucache_io *request, int64_t result); /* for drivers */
+/* Closes the idle rings that have registered buffers, and perhaps the spare libaio contexts. */
 UCACHE_INTERNAL void uc_queue_close_idle(bool only_with_buffers);
+UCACHE_INTERNAL void uc_queue_forget_all(void); /* in a forked child */
 
 /* fixed_buffers.c: which huge-page chunks a ring may register. A registered buffer goes stale, silently, when
  * its memory is dropped, so a chunk must be withdrawn before any of it is. */

@@ -8,17 +8,6 @@
 #include <unistd.h>
 #include <xxhash.h>
 
-int uc_os_open_private(const char *path)
-{
-    const int flags = O_RDWR | O_CLOEXEC | O_NOCTTY | O_NONBLOCK;
-    /* With O_EXCL, so that a dangling link creates nothing. */
-    const int created = (int)UCACHE_SYSCALL("open", open(path, flags | O_CREAT | O_EXCL, 0600));
-    if (created < 0 && created != -EEXIST)
-        return created;
-    uc_os_close(created);
-    return uc_os_open(path, flags);
-}
-
 bool uc_os_is_private(const struct stat *status)
 {
     return status->st_uid == geteuid() && !(status->st_mode & (S_IRWXG | S_IRWXO));
@@ -32,10 +21,9 @@ int uc_os_set_aside(int fd, uint64_t bytes)
     return error && error != -EOPNOTSUPP ? error : uc_os_truncate(fd, bytes);
 }
 
-/* They lie where file_lock.c puts its own, which it does not take for the host's. */
 static struct flock uc_os_numbered_lock(uint64_t number, short type)
 {
-    return (struct flock){.l_type = type, .l_start = (INT64_C(1) << 62) + (off_t)number, .l_len = 1};
+    return (struct flock){.l_type = type, .l_start = UCACHE_OWN_LOCKS + (off_t)number, .l_len = 1};
 }
 
 int uc_os_take_lock(int fd, uint64_t number, bool exclusive)

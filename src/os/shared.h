@@ -4,8 +4,6 @@
 
 #include "os.h"
 
-/* Opens for reading and writing, or creates with mode 0600. */
-UCACHE_INTERNAL int uc_os_open_private(const char *path);
 UCACHE_INTERNAL bool uc_os_is_private(const struct stat *status);
 
 /* Makes the file `bytes` long, with its blocks set aside where the file system can. */

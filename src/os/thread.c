@@ -3,6 +3,7 @@
 
 #include <link.h>
 #include <signal.h>
+#include <stdlib.h>
 #include <sys/eventfd.h>
 #include <sys/syscall.h>
 #include <time.h>
@@ -14,8 +15,12 @@ enum { UC_FUTEX_WAIT_PRIVATE = 128, UC_FUTEX_WAKE_PRIVATE = 129 };
 /* Small, because a host that called mlockall pays for all of it. */
 enum { UC_THREAD_STACK_BYTES = 512 * UC_KIB };
 
-static pthread_mutex_t uc_process_mutex = PTHREAD_MUTEX_INITIALIZER;
-static pthread_once_t uc_process_once = PTHREAD_ONCE_INIT;
+typedef struct uc_thread_start {
+    void *(*run)(void *);
+    void *argument;
+} uc_thread_start;
+
+static _Thread_local bool uc_is_own_thread;
 
 uint32_t uc_own_stripe(void)
 {
@@ -72,11 +77,35 @@ static size_t uc_os_stack_bytes(void)
     return uc_round_up(bytes, uc_os_page_size());
 }
 
+static void *uc_os_run_thread(void *context)
+{
+    const uc_thread_start start = *(uc_thread_start *)context;
+    free(context);
+    uc_is_own_thread = true;
+    return start.run(start.argument);
+}
+
+bool uc_os_in_own_thread(void)
+{
+    return uc_is_own_thread;
+}
+
+static void uc_os_name_thread(pthread_t thread)
+{
+    uc_os_plug_streams(); /* the C library opens a file in /proc */
+    pthread_setname_np(thread, "ucache-io");
+    uc_os_unplug_streams();
+}
+
 int uc_os_start_thread(pthread_t *thread, void *(*run)(void *), void *argument)
 {
     int error = UCACHE_FAULT("pthread_create");
     if (error < 0)
         return error;
+    uc_thread_start *const start = malloc(sizeof *start);
+    if (!start)
+        return -ENOMEM;
+    *start = (uc_thread_start){run, argument};
     /* The new thread inherits the mask, so no handler of the host's ever runs on it. */
     sigset_t all, before;
     sigfillset(&all);
@@ -84,11 +113,13 @@ int uc_os_start_thread(pthread_t *thread, void *(*run)(void *), void *argument)
     pthread_attr_t attributes;
     pthread_attr_init(&attributes);
     pthread_attr_setstacksize(&attributes, uc_os_stack_bytes());
-    error = pthread_create(thread, &attributes, run, argument);
+    error = pthread_create(thread, &attributes, uc_os_run_thread, start);
     pthread_attr_destroy(&attributes);
     pthread_sigmask(SIG_SETMASK, &before, NULL);
-    if (!error)
-        pthread_setname_np(*thread, "ucache-io");
+    if (error)
+        free(start);
+    else
+        uc_os_name_thread(*thread);
     return -error;
 }
 
@@ -99,33 +130,7 @@ int uc_os_random_token(uint64_t *token)
     return result < 0 ? UCACHE_FAIL((int)result, "cannot get random bytes: %s", strerror((int)-result)) : 0;
 }
 
-int uc_os_open_event(void)
-{
-    return (int)UCACHE_SYSCALL("eventfd", eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK));
-}
-
 void uc_os_signal_event(int fd)
 {
     eventfd_write(fd, 1);
-}
-
-static void uc_os_take_process_mutex(void)
-{
-    pthread_mutex_lock(&uc_process_mutex);
-}
-
-static void uc_os_hold_process_mutex_across_fork(void)
-{
-    pthread_atfork(uc_os_take_process_mutex, uc_os_unlock_process, uc_os_unlock_process);
-}
-
-void uc_os_lock_process(void)
-{
-    pthread_once(&uc_process_once, uc_os_hold_process_mutex_across_fork);
-    uc_os_take_process_mutex();
-}
-
-void uc_os_unlock_process(void)
-{
-    pthread_mutex_unlock(&uc_process_mutex);
 }

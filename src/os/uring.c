@@ -21,46 +21,46 @@ typedef struct uc_command_slots {
     uc_nvme_command commands[UC_QUEUE_DEPTH];
 } uc_command_slots;
 
-/* liburing maps a ring behind ThreadSanitizer's back, which then takes the next ring at the same address for a
- * race. This count shows it the order that the kernel keeps anyway. */
-static _Atomic uint32_t uc_rings_closed;
-
-static void uc_uring_exit(uc_queue *queue)
+/* A filter can allow the setup and refuse the rest. Waiting with a timeout needs EXT_ARG. */
+static int uc_uring_try(struct io_uring *ring)
 {
-    atomic_fetch_add_explicit(&uc_rings_closed, 1, memory_order_release);
-    io_uring_queue_exit(&queue->ring);
+    if (!(ring->features & IORING_FEAT_EXT_ARG))
+        return -ENOSYS;
+    struct io_uring_cqe *completion;
+    io_uring_prep_nop(io_uring_get_sqe(ring));
+    const int submitted = io_uring_submit_and_wait(ring, 1);
+    return submitted < 0 ? submitted : io_uring_peek_cqe(ring, &completion);
+}
+
+static void *uc_uring_run_probe(void *result)
+{
+    struct io_uring ring;
+    int error = uc_ring_open(&ring, 0, false);
+    if (!error) {
+        error = uc_uring_try(&ring);
+        uc_ring_close(&ring, false);
+    }
+    *(int *)result = error;
+    return NULL;
+}
+
+/* On a thread of its own, which closing the ring may interrupt. */
+static int uc_uring_probe(void)
+{
+    pthread_t thread;
+    int result = 0;
+    const int error = uc_os_start_thread(&thread, uc_uring_run_probe, &result);
+    if (!error)
+        pthread_join(thread, NULL);
+    return error ? error : result;
 }
 
 static int uc_uring_set_up(uc_queue *queue, unsigned flags)
 {
-    int error = UCACHE_FAULT("io_uring_setup");
-    if (error < 0)
-        return error;
-#ifdef IORING_SETUP_DEFER_TASKRUN
-    /* Completions then run only while we wait for them, and wake the thread once a batch. */
-    error = io_uring_queue_init(UC_QUEUE_DEPTH, &queue->ring,
-                                flags | IORING_SETUP_SINGLE_ISSUER | IORING_SETUP_DEFER_TASKRUN);
-#else
-    error = -EINVAL;
-#endif
-    if (error == -EINVAL)
-        error = io_uring_queue_init(UC_QUEUE_DEPTH, &queue->ring, flags);
-    if (error)
-        return error;
-    (void)atomic_load_explicit(&uc_rings_closed, memory_order_acquire);
-    /* A filter can allow the setup and refuse the rest. Waiting with a timeout needs EXT_ARG. */
-    if (!(queue->ring.features & IORING_FEAT_EXT_ARG)) {
-        error = -ENOSYS;
-    } else {
-        struct io_uring_cqe *completion;
-        io_uring_prep_nop(io_uring_get_sqe(&queue->ring));
-        error = io_uring_submit_and_wait(&queue->ring, 1);
-        if (error >= 0 && !(error = io_uring_peek_cqe(&queue->ring, &completion)))
-            io_uring_cqe_seen(&queue->ring, completion);
-    }
-    if (error)
-        uc_uring_exit(queue);
-    return error;
+    queue->for_host = !uc_os_in_own_thread();
+    /* Only its thread can take buffers out of a ring, so an idle host thread would pin them for good. */
+    queue->buffers_refused |= queue->for_host;
+    return uc_ring_open(&queue->ring, flags, queue->for_host);
 }
 
 static int uc_uring_open(uc_queue *queue, uc_queue_kind kind)
@@ -90,13 +90,14 @@ static void uc_uring_close(uc_queue *queue)
     uc_command_slots *const slots = queue->slots;
     queue->slots = NULL; /* first, or a child forked meanwhile would free them again */
     free(slots);
-    uc_uring_exit(queue);
+    uc_ring_close(&queue->ring, queue->for_host);
 }
 
 static bool uc_uring_make_buffer_table(uc_queue *queue, uint64_t generation)
 {
     static struct iovec empty[UC_FIXED_CHUNKS]; /* never written */
-    if (UCACHE_FAULT("io_uring_register") < 0 ||
+    /* Asked again, since the host may have dropped its privileges after the memory was offered. */
+    if (!uc_os_may_lock_memory() || UCACHE_FAULT("io_uring_register") < 0 ||
         io_uring_register_buffers_tags(&queue->ring, empty, NULL, UC_FIXED_CHUNKS) < 0)
         return false;
     memset(queue->registered, 0, sizeof queue->registered);
@@ -241,7 +242,8 @@ static void uc_uring_reap(uc_queue *queue, uint32_t timeout_ms)
 
 const uc_queue_driver *uc_uring_driver(void)
 {
-    static const uc_queue_driver driver = {uc_uring_open, uc_uring_close, uc_uring_submit,
+    static const uc_queue_driver driver = {uc_uring_probe,           uc_uring_open,
+                                           uc_uring_close,           uc_uring_submit,
                                            uc_uring_submit_commands, uc_uring_reap};
     return &driver;
 }

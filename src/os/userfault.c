@@ -19,7 +19,6 @@ typedef struct uc_poison_request {
 } uc_poison_request;
 
 #define UCACHE_UFFDIO_POISON _IOWR(UFFDIO, 8, uc_poison_request)
-#define UCACHE_USERFAULTFD_NEW _IO(UFFDIO, 0)
 
 static int uc_userfault_control(const char *name, int fd, unsigned long request, void *argument)
 {
@@ -27,27 +26,16 @@ static int uc_userfault_control(const char *name, int fd, unsigned long request,
     return (int)UCACHE_SYSCALL(name, syscall(SYS_ioctl, fd, request, argument));
 }
 
-/* An administrator can grant kernel faults through the device instead of the sysctl. */
-static int uc_userfault_from_device(int flags)
-{
-    const int device = uc_os_open("/dev/userfaultfd", O_RDWR);
-    if (device < 0)
-        return device;
-    const int fd =
-        (int)UCACHE_SYSCALL("userfaultfd", syscall(SYS_ioctl, device, UCACHE_USERFAULTFD_NEW, flags));
-    uc_os_close(device);
-    return fd;
-}
-
-/* The device is tried only where the system call is allowed: a filter that denies the call means no. */
+/* An administrator can grant kernel faults through the device instead of the sysctl. The device is tried only
+ * where the system call is allowed: a filter that denies the call means no. */
 static int uc_userfault_create(uc_userfault *source, uint64_t features)
 {
-    const int flags = O_CLOEXEC | O_NONBLOCK;
-    source->fd = (int)UCACHE_SYSCALL("userfaultfd", syscall(SYS_userfaultfd, flags));
+    const int flags = O_NONBLOCK;
+    source->fd = uc_os_open_userfault(flags);
     source->kernel_faults = source->fd >= 0;
     if (source->fd == -EPERM) {
-        source->fd = (int)UCACHE_SYSCALL("userfaultfd", syscall(SYS_userfaultfd, flags | UC_USER_MODE_ONLY));
-        const int better = source->fd < 0 ? -1 : uc_userfault_from_device(flags);
+        source->fd = uc_os_open_userfault(flags | UC_USER_MODE_ONLY);
+        const int better = source->fd < 0 ? -1 : uc_os_open_userfault_by_device(flags);
         if (better >= 0) {
             uc_os_close(source->fd);
             source->fd = better;
@@ -81,7 +69,7 @@ int uc_userfault_open(uc_userfault *source)
         error = uc_userfault_create(source, needed);
     if (error)
         return error;
-    if ((source->poller = (int)UCACHE_SYSCALL("epoll_create", epoll_create1(EPOLL_CLOEXEC))) < 0)
+    if ((source->poller = uc_os_open_poller()) < 0)
         return source->poller;
     if ((source->stopper = uc_os_open_event()) < 0)
         return source->stopper;

@@ -90,7 +90,10 @@ static void a_thread_that_cannot_have_the_nth_ring_falls_back_and_says_so(rig *t
         run_threads(4, load_own_pages, t);
         uc_test_fault = NULL;
         const ucache_store_info store = rig_describe(t).store;
-        EXPECT(strcmp(store.engine, "sync") != 0, strstr(store.reason, "uses sync, since it cannot") != NULL);
+        const bool fell_back = strstr(store.reason, "uses sync, since it cannot");
+        /* Threads that take turns can all use one libaio context. */
+        CHECK(queues || fell_back == (strcmp(store.engine, "sync") != 0));
+        CHECK(strcmp(store.engine, "uring") != 0 || fell_back);
         rig_destroy(t);
     }
 }
@@ -134,19 +137,19 @@ static void a_thread_that_prefetches_and_exits_leaves_its_pages_and_no_ring(rig 
     CHECK(queue_mappings() <= 2 && open_descriptors() <= descriptors + 1);
 }
 
-static void a_thread_that_prefetches_and_sleeps_holds_up_no_page_and_keeps_no_ring(rig *t)
+static void a_thread_that_prefetches_and_sleeps_holds_up_no_page_and_keeps_no_descriptor(rig *t)
 {
-    const size_t descriptors = open_descriptors();
+    const size_t descriptors = open_descriptors(), mappings = queue_mappings();
     rig_open(t, 256, 64);
     released = false;
     task job;
     task_start(&job, prefetch_and_sleep, t->region, 32);
     expect_prefetched(t, 32);
     rig_destroy(t);
-    EXPECT(0, queue_mappings());
     EXPECT(descriptors, open_descriptors());
     released = true;
     OK(task_join(&job));
+    EXPECT(mappings, queue_mappings());
 }
 
 enum { SIGNALLED_THREADS = 3 };
@@ -302,7 +305,7 @@ int main(int argc, char **argv)
         EACH_ENGINE(a_host_that_locks_itself_down_after_mapping_loses_nothing),
         EACH_ENGINE(a_thread_that_cannot_have_the_nth_ring_falls_back_and_says_so),
         EACH_ENGINE(a_thread_that_prefetches_and_exits_leaves_its_pages_and_no_ring),
-        EACH_ENGINE(a_thread_that_prefetches_and_sleeps_holds_up_no_page_and_keeps_no_ring),
+        EACH_ENGINE(a_thread_that_prefetches_and_sleeps_holds_up_no_page_and_keeps_no_descriptor),
         EACH_ENGINE(signals_without_sa_restart_cause_no_error),
         ONCE(no_handler_of_the_hosts_runs_on_the_caches_threads),
         ONCE(a_hosts_large_thread_local_storage_leaves_the_caches_threads_their_stacks),

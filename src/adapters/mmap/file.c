@@ -179,14 +179,33 @@ int uc_mapped_file_allow_writes(uc_mapped_file *file)
     return error;
 }
 
+/* The rules for the library's descriptors, as far as they concern one that can carry no lock and no data: it is
+ * not a standard stream, and is closed only while the number is still ours. */
+static int uc_path_descriptor_open(const char *path)
+{
+    const int fd = open(path, O_PATH | O_CLOEXEC);
+    if (fd < 0 || fd > STDERR_FILENO)
+        return fd;
+    const int moved = fcntl(fd, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
+    close(fd);
+    return moved;
+}
+
+static void uc_path_descriptor_close(const uc_mapped_file *file)
+{
+    struct stat status;
+    if (!fstat(file->path_fd, &status) && status.st_dev == file->device && status.st_ino == file->inode &&
+        (fcntl(file->path_fd, F_GETFL) & O_PATH))
+        close(file->path_fd);
+}
+
 void uc_mapped_file_close(uc_mapped_file *file)
 {
     if (file->has_writer)
         file->writer.close(file->writer.context);
     if (file->reader.close)
         file->reader.close(file->reader.context);
-    if (file->path_fd >= 0)
-        close(file->path_fd);
+    uc_path_descriptor_close(file);
     pthread_mutex_destroy(&file->change_mutex);
     pthread_mutex_destroy(&file->stamp_mutex);
     pthread_rwlock_destroy(&file->length_lock);
@@ -197,12 +216,13 @@ void uc_mapped_file_close(uc_mapped_file *file)
 static int uc_mapped_file_start(uc_mapped_file *file, int fd, unsigned placement)
 {
     const uc_fd_path path = uc_path_of_descriptor(fd);
-    file->path_fd = open(path.text, O_PATH | O_CLOEXEC);
-    if (file->path_fd < 0 || readlink(path.text, file->name, sizeof file->name - 1) < 0 ||
-        fstat(file->path_fd, &file->stamp))
+    file->path_fd = uc_path_descriptor_open(path.text);
+    if (file->path_fd < 0 || fstat(file->path_fd, &file->stamp))
         return uc_call_failed("open", path.text);
     file->device = file->stamp.st_dev;
     file->inode = file->stamp.st_ino;
+    if (readlink(path.text, file->name, sizeof file->name - 1) < 0)
+        return uc_call_failed("open", path.text);
     const ucache_store store = {.name = file->name,
                                 .context = file,
                                 .size = uc_shared_size,

@@ -5,7 +5,6 @@
 #ifdef UCACHE_WITH_CURL
 
 #include <curl/curl.h>
-#include <fcntl.h>
 #include <stdlib.h>
 
 #if !CURL_AT_LEAST_VERSION(7, 80, 0)
@@ -92,10 +91,18 @@ static int uc_curl_sending(void *context, char *server, char *local, int server_
     return CURL_PREREQFUNC_OK;
 }
 
-static int uc_curl_socket(void *context, curl_socket_t fd, curlsocktype purpose)
+static curl_socket_t uc_curl_open_socket(void *context, curlsocktype purpose, struct curl_sockaddr *address)
 {
     (void)context, (void)purpose;
-    return fcntl(fd, F_SETFD, FD_CLOEXEC) ? CURL_SOCKOPT_ERROR : CURL_SOCKOPT_OK;
+    const int fd = uc_os_open_socket(address->family, address->socktype, address->protocol);
+    return fd < 0 ? CURL_SOCKET_BAD : fd;
+}
+
+static int uc_curl_close_socket(void *context, curl_socket_t fd)
+{
+    (void)context;
+    uc_os_close(fd);
+    return 0;
 }
 
 /* These return whether libcurl took every option. */
@@ -129,7 +136,8 @@ static bool uc_transfer_set_request(uc_transfer *transfer, const uc_http_request
     return UCACHE_CURL_SET(HTTPHEADER, transfer->headers) && UCACHE_CURL_SET(PRIVATE, transfer) &&
            UCACHE_CURL_SET(USERAGENT, "ucache/" UCACHE_VERSION) &&
            UCACHE_CURL_SET(BUFFERSIZE, (long)UC_CURL_BUFFER_BYTES) &&
-           UCACHE_CURL_SET(SOCKOPTFUNCTION, uc_curl_socket) &&
+           UCACHE_CURL_SET(OPENSOCKETFUNCTION, uc_curl_open_socket) &&
+           UCACHE_CURL_SET(CLOSESOCKETFUNCTION, uc_curl_close_socket) &&
            UCACHE_CURL_SET(PREREQFUNCTION, uc_curl_sending) && UCACHE_CURL_SET(PREREQDATA, transfer) &&
            UCACHE_CURL_SET(HEADERFUNCTION, uc_curl_header) && UCACHE_CURL_SET(HEADERDATA, transfer) &&
            UCACHE_CURL_SET(WRITEFUNCTION, uc_curl_receive) && UCACHE_CURL_SET(WRITEDATA, transfer) &&
@@ -231,7 +239,9 @@ static void *uc_transport_main(void *argument)
     uc_transport *const transport = argument;
     while (!transport->stopping) {
         int count;
+        uc_os_plug_streams(); /* the resolver and TLS open descriptors without asking */
         curl_multi_perform(transport->multi, &count);
+        uc_os_unplug_streams();
         for (const CURLMsg *message; (message = curl_multi_info_read(transport->multi, &count));) {
             char *transfer = NULL;
             curl_easy_getinfo(message->easy_handle, CURLINFO_PRIVATE, &transfer);
@@ -256,10 +266,19 @@ static void uc_curl_initialize(void)
     curl_global_init(CURL_GLOBAL_DEFAULT);
 }
 
-int uc_transport_start(uc_http *client)
+/* No callback is asked for the pair of descriptors by which the handle is woken. */
+static CURLM *uc_curl_open_multi(void)
 {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
+    uc_os_plug_streams();
     pthread_once(&once, uc_curl_initialize);
+    CURLM *const multi = curl_multi_init();
+    uc_os_unplug_streams();
+    return multi;
+}
+
+int uc_transport_start(uc_http *client)
+{
     const uint32_t count = client->config.connections;
     uc_transport *const transport = uc_os_allocate(sizeof *transport + count * sizeof(uc_transfer));
     if (!transport)
@@ -267,7 +286,7 @@ int uc_transport_start(uc_http *client)
     transport->count = count;
     for (uint32_t i = 0; i < count; i++)
         transport->transfers[i].client = client;
-    transport->multi = curl_multi_init();
+    transport->multi = uc_curl_open_multi();
     /* Without descriptors to spare, libcurl makes a handle that cannot be woken. */
     int error = !transport->multi || curl_multi_setopt(transport->multi, CURLMOPT_MAXCONNECTS, 2L * count)
                     ? -ENOMEM

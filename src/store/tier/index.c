@@ -288,7 +288,7 @@ void uc_tier_index_close(uc_tier_index *index)
 {
     if (index->fd >= 0) {
         uc_os_unlock_file(index->fd);
-        uc_os_close_keeping_locks(index->fd);
+        uc_os_close(index->fd);
     }
     uc_os_detach_segment(index->shared);
     index->fd = -1;

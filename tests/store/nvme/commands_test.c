@@ -106,11 +106,11 @@ static int count_buffers(const char *call)
     return 0;
 }
 
-static int64_t read_every_eighth(ucache_region *region, uint64_t end)
+static void *read_every_eighth(void *region)
 {
-    for (uint64_t page = 0; page < end; page += 8)
+    for (uint64_t page = 0; page < 64; page += 8)
         EXPECT(8, page_read(region, page));
-    return 0;
+    return NULL;
 }
 
 static void pool_frames_go_as_registered_buffers_and_area_pages_never(rig *t)
@@ -121,9 +121,9 @@ static void pool_frames_go_as_registered_buffers_and_area_pages_never(rig *t)
     events_reset();
     fixed_commands = plain_commands = 0;
     uc_test_fault = count_buffers;
-    task reader; /* a new thread, whose ring has been refused nothing yet */
-    task_start(&reader, read_every_eighth, t->region, 64);
-    OK(task_join(&reader));
+    pthread_t reader; /* a new one of the library's own, whose ring has been refused nothing yet */
+    OK(uc_os_start_thread(&reader, read_every_eighth, t->region));
+    OK(pthread_join(reader, NULL));
     uc_test_fault = NULL;
     /* Linux 6.1 holds all the pages of the buffer against the command's limit. Then we stop asking. */
     const bool refused = t->placement && guest_is_linux_6_1();
