@@ -6,5 +6,6 @@
  * Returns 0, or -1 with errno set. */
 int deny_system_calls(long first, long last, int error);
 int deny_io_uring(int error);
+int deny_advice(int advice, int error); /* one advice of madvise */
 
 #endif
