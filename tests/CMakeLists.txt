@@ -4,6 +4,8 @@ if(NOT CMOCKA_INCLUDE_DIR)
   return()
 endif()
 
+include(${PROJECT_SOURCE_DIR}/cmake/testing.cmake)
+
 # The tests link the library file by file, with the switches in src/os/os.h that let them fail any system call.
 set(parts core memory os policy store adapters/mmap adapters/parquet)
 list(TRANSFORM parts REPLACE ".+" "${PROJECT_SOURCE_DIR}/src/\\0/*.c")
@@ -18,6 +20,8 @@ add_library(test_support STATIC ${support_sources})
 target_include_directories(test_support PUBLIC support)
 target_link_libraries(test_support PUBLIC ucache_testing cmocka)
 
+add_compile_definitions(FIXTURES="${CMAKE_CURRENT_SOURCE_DIR}/fixtures")
+
 # In a folder with no list of its own, each NAME_test.c is the program test_NAME, and one CTest test called NAME.
 file(GLOB_RECURSE test_sources CONFIGURE_DEPENDS *_test.c)
 foreach(source ${test_sources})
@@ -26,12 +30,12 @@ foreach(source ${test_sources})
     continue()
   endif()
   string(REGEX REPLACE ".*/(.*)_test.c" "\\1" name ${source})
-  add_executable(test_${name} ${source})
-  set_target_properties(test_${name} PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
-  target_link_libraries(test_${name} PRIVATE test_support)
+  add_test_program(test_${name} ${source})
   add_test(NAME ${name} COMMAND test_${name})
-  set_tests_properties(${name} PROPERTIES LABELS library)
+  set_tests_properties(${name} PROPERTIES LABELS library COST 3)
 endforeach()
+# CTest starts the tests of highest cost first, so that no long one is left to run alone. A cost is roughly seconds.
+set_tests_properties(footprint nth_failure stores threads PROPERTIES COST 15)
 
 # Suites that need more than that have a list of their own, and a folder of the same name in the build.
 file(GLOB suites CONFIGURE_DEPENDS */CMakeLists.txt */*/CMakeLists.txt)

@@ -1,6 +1,4 @@
-add_executable(cli_test command_test.c)
-target_link_libraries(cli_test PRIVATE test_support)
+add_test_program(cli_test command_test.c)
 target_compile_definitions(cli_test PRIVATE COMMAND="$<TARGET_FILE:ucache_command>")
-set_target_properties(cli_test PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
 add_dependencies(cli_test ucache_command)
 add_test(NAME cli COMMAND cli_test)

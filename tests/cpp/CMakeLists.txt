@@ -5,15 +5,13 @@ if(NOT CMAKE_CXX_COMPILER)
   return()
 endif()
 
-add_executable(test_cpp cpp_test.cpp)
-target_link_libraries(test_cpp PRIVATE ucache)
+add_test_program(test_cpp cpp_test.cpp LIBRARIES ucache)
 add_test(NAME cpp COMMAND test_cpp)
 set_tests_properties(cpp PROPERTIES TIMEOUT 300)
 
 # compilers.sh builds these its own way. The target gives clang-tidy their flags.
 add_library(cpp_checks OBJECT EXCLUDE_FROM_ALL cost.cpp refused.cpp)
 target_link_libraries(cpp_checks PRIVATE ucache)
-set_target_properties(test_cpp PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
 
 if(NOT UCACHE_SANITIZE)
   foreach(compiler g++ clang++)

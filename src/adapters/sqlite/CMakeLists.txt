@@ -6,8 +6,13 @@ if(NOT SQLITE_EXTENSION_INCLUDE_DIR)
 endif()
 
 file(GLOB vfs_sources CONFIGURE_DEPENDS *.c)
-add_library(ucache_sqlite MODULE ${vfs_sources} ${PROJECT_SOURCE_DIR}/src/ucache.c
+set(library $<TARGET_OBJECTS:ucache>)
+if(UCACHE_SANITIZE)
+  set(library ${PROJECT_SOURCE_DIR}/src/ucache.c)
+endif()
+add_library(ucache_sqlite MODULE ${vfs_sources} ${library}
   ${PROJECT_SOURCE_DIR}/src/support/policy_name.c ${PROJECT_SOURCE_DIR}/src/support/size.c)
+add_dependencies(ucache_sqlite ucache)
 set_target_properties(ucache_sqlite PROPERTIES PREFIX "" LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}
   LINK_DEPENDS ${CMAKE_CURRENT_SOURCE_DIR}/exports.map)
 target_include_directories(ucache_sqlite PRIVATE ${PROJECT_SOURCE_DIR})

@@ -1,7 +1,1 @@
-foreach(name damage reading sharing writing)
-  add_executable(tier_${name}_test ${name}_test.c)
-  target_link_libraries(tier_${name}_test PRIVATE test_support)
-  set_target_properties(tier_${name}_test PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
-  add_test(NAME tier.${name} COMMAND tier_${name}_test)
-endforeach()
-target_compile_definitions(tier_damage_test PRIVATE FIXTURES="${PROJECT_SOURCE_DIR}/tests/fixtures")
+add_program_tests(tier)
