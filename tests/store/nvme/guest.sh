@@ -12,6 +12,7 @@ mount -t tracefs tracefs /sys/kernel/tracing
 chmod 1777 /tmp
 ln -s /proc/self/fd /dev/fd
 echo 'nobody:x:65534:65534::/tmp:/bin/sh' >/etc/passwd
+ip link set lo up
 echo '@booted'
 
 # From ucache.h.

@@ -93,8 +93,9 @@ BIG_BLOCKS=logical_block_size=4096,physical_block_size=4096
 
 drive() { # NAME MIB [NAMESPACE_OPTIONS [CONTROLLER_OPTIONS]]
     truncate -s "$2M" "$1.img"
-    local file=$1.img
-    [[ -e $1.rules ]] && file=blkdebug:$1.rules:$file
+    # The host need not flush an image. But a flush that is to fail must get as far as the rules.
+    local file=$1.img,cache=unsafe
+    [[ -e $1.rules ]] && file=blkdebug:$1.rules:$1.img
     drives+=(-drive "if=none,id=$1,format=raw,file=$file" -device "nvme,id=$1-controller,serial=$1${4:+,$4}"
         -device "nvme-ns,bus=$1-controller,drive=$1${3:+,$3}")
     drive_count=$((drive_count + 1))
@@ -212,23 +213,30 @@ verify_tools() {
     check 'writing did' is_written spare.img
 }
 
-set_up_core() { # [NAMESPACE_OPTIONS]
-    local program
-    for program in checksums engines failing_store files footprint guards hooks limits nth_failure odd_stores \
-        primitives random scale self_check sharing system_calls threads; do
-        add_programs "$build/tests/test_$program"
-    done
+core_programs() {
+    "$here/../../../scripts/list-tests.sh" core memory os store/file
+}
+
+set_up_core() { # NAMES [NAMESPACE_OPTIONS]
+    local names
+    mapfile -t names <<<"$1"
+    add_programs "${names[@]/#/$build/tests/test_}"
     cp -r --parents "$(realpath "$here/../../fixtures")" "$root"
-    drive ext4 4096 "$@"
+    drive ext4 4096 "${@:2}"
     make_ext4 ext4.img 4096 -b 4096 -E lazy_itable_init=1,lazy_journal_init=1 -N 20000
 }
 
+# Emulation is about twenty times slower, so a program runs in both of these guests only if both settings bear on it.
+# Any other runs under strict overcommit, unless it needs more address space or is about huge pages or sectors.
+BOTH_SETTINGS='checksums|engines|files|footprint|length|limits|primitives|random|scale|sharing'
+HUGE_PAGES_ALONE='file_.*|host|threads'
+
 set_up_overcommit() {
-    set_up_core
+    set_up_core "$(core_programs | grep -vxE "$HUGE_PAGES_ALONE")"
 }
 
 set_up_hugepages() {
-    set_up_core $BIG_BLOCKS
+    set_up_core "$(core_programs | grep -xE "$BOTH_SETTINGS|$HUGE_PAGES_ALONE")" $BIG_BLOCKS
 }
 
 set_up_filesystems() {
@@ -249,8 +257,9 @@ set_up_filesystems() {
 # Under strict overcommit the default max_size is 4 times RAM, and a test grows a region to 8 GiB.
 KERNEL_ARGUMENTS='console=ttyS0 quiet oops=panic panic=-1 mitigations=off'
 
+# The plain processor is emulated faster than `max`, which has five-level paging and bytewise string copies.
 boot() {
-    timeout --foreground $GUEST_SECONDS qemu-system-x86_64 -accel tcg,thread=multi -M q35 -cpu max -smp 2 \
+    timeout --foreground $GUEST_SECONDS qemu-system-x86_64 -accel tcg,thread=multi -M q35 -cpu qemu64 -smp 2 \
         -m 3072 -nic none -nodefaults -display none -serial "file:$log" -no-reboot \
         -kernel "$kernel"/boot/vmlinuz-* -initrd initrd "${drives[@]}" </dev/null 2>qemu.log \
         -append "$KERNEL_ARGUMENTS suite=$suite drive_count=$drive_count only=${ONLY:-} $arguments" || true
@@ -288,7 +297,9 @@ run_guest() {
 "$here/../../../scripts/install-packages.sh" qemu-system-x86 busybox-static cpio e2fsprogs xfsprogs \
     btrfs-progs xz-utils fio
 for guest in "${guests[@]}"; do
+    started=$SECONDS
     run_guest
+    echo "$guest took $((SECONDS - started)) s"
 done
 echo "$passed passed, $failed failed"
 ((failed == 0))
