@@ -5,8 +5,11 @@ set -euo pipefail
 checkout=$(cd "$(dirname "$0")/../.." && pwd)
 deb=$(realpath "$1")
 
-# The tests left out start no outside program. They are still built, and so need their packages.
-: "${CTEST_FLAGS=-E '^(crash\.|tier\.|transparent_|soak|kv\.(faults|model|threads))' -LE library}"
+# The tests left out start no outside program, or only those that a shorter test starts too. They are still built, and
+# so need their packages. gVisor cannot start inside a chroot.
+left_out='crash\.|tier\.|soak|kv\.(faults|model|threads|the_demo)|model\.holds_for|run\.lmdb_dumps|.*gvisor'
+some_tests="-E '^($left_out)' -LE library"
+: "${CTEST_FLAGS=$some_tests}"
 
 # Every mount is made in a namespace that ends, with all its processes, before the root is removed.
 if (($# == 1)); then
@@ -59,5 +62,6 @@ inside env -C /var/tmp /root/ucache/tests/packaging/use-commands.sh /usr/bin
 inside sh -c 'ldconfig -p | grep libucache.so.0'
 inside apt-get purge -y -qq --autoremove ucache >/dev/null
 
-inside make demo
+# Optimizing would double the time of the build, and needs no other package. The build folder keeps the setting.
+inside make demo CMAKE_FLAGS=-DCMAKE_BUILD_TYPE=None
 inside make test CTEST_FLAGS="$CTEST_FLAGS"
