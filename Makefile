@@ -3,7 +3,6 @@
 
 BUILD ?= build
 JOBS ?= $(shell nproc)
-# Tests labelled `once` gain nothing from a sanitizer or another user, so CI runs them in one build only.
 # Many tests mostly wait for the disk.
 TEST_JOBS ?= $(shell expr 2 \* $(JOBS))
 SOAK_SECONDS ?= 60
@@ -16,13 +15,16 @@ REMOTE_PACKAGES = $(TEST_PACKAGES) radosgw ceph-mon ceph-osd openssl
 ENGINE_PACKAGES = $(REMOTE_PACKAGES) sqlite3 clang
 DEB_PACKAGES = $(LIBRARY_PACKAGES) libsqlite3-dev libcurl4-openssl-dev dpkg-dev file
 PACKAGING_PACKAGES = $(TEST_PACKAGES) sqlite3 clang musl-tools git pkg-config groff-base
+AARCH64_PACKAGES = $(LIBRARY_PACKAGES) gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user
+DEBOOTSTRAP_PACKAGES = debootstrap git
+LINT_PACKAGES = $(TEST_PACKAGES) git clang clang-format clang-tidy shellcheck
 
 INSTALL = scripts/install-packages.sh
 CONFIGURE = cmake -S . -B $(BUILD) $(CMAKE_FLAGS)
 COMPILE = MAKEFLAGS=--no-print-directory cmake --build $(BUILD) -j $(JOBS)
 
 .PHONY: all demo bench single-header deb test test-engines test-nvme test-remote test-packaging test-aarch64 \
-	test-debootstrap soak coverage lint clean
+	test-debootstrap soak coverage lint ci-packages clean
 
 all:
 	$(CONFIGURE)
@@ -74,11 +76,11 @@ test-packaging: deb
 	cd $(BUILD) && ctest -C packaging -L packaging -j $(JOBS) --output-on-failure --no-tests=error
 
 test-aarch64:
-	@$(INSTALL) $(LIBRARY_PACKAGES) gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user
+	@$(INSTALL) $(AARCH64_PACKAGES)
 	tests/packaging/aarch64.sh $(BUILD)-aarch64
 
 test-debootstrap: deb
-	@$(INSTALL) debootstrap git
+	@$(INSTALL) $(DEBOOTSTRAP_PACKAGES)
 	tests/packaging/debootstrap.sh $(BUILD)-deb/ucache_*.deb
 
 soak:
@@ -92,9 +94,14 @@ coverage:
 	scripts/coverage.sh $(BUILD)-coverage
 
 lint:
-	@$(INSTALL) $(TEST_PACKAGES) git clang clang-format clang-tidy shellcheck
+	@$(INSTALL) $(LINT_PACKAGES)
 	$(CONFIGURE)
 	scripts/lint.sh $(BUILD)
+
+# In one go, so that no build sees the system change under it. The guests' script installs its own tools.
+ci-packages:
+	@$(INSTALL) $(sort $(ENGINE_PACKAGES) $(DEB_PACKAGES) $(PACKAGING_PACKAGES) $(AARCH64_PACKAGES) \
+		$(DEBOOTSTRAP_PACKAGES) $(LINT_PACKAGES) runsc)
 
 clean:
 	rm -rf $(BUILD) $(BUILD)-*
