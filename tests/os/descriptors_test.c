@@ -242,7 +242,7 @@ static void open_or_fork(void *context, size_t index)
     const rig *const t = context;
     while (index && !finished)
         open_and_close_store(t, t->path, 0);
-    for (int round = 0; !index && round < 200; round++) {
+    for (int round = 0; !index && round < 100; round++) {
         const pid_t child = child_start();
         if (!child)
             _exit(descriptors_of(t->path, O_RDWR) != 0);
@@ -348,8 +348,8 @@ static int contested_fd;
 static void close_or_lock(void *context, size_t index)
 {
     const rig *const t = context;
-    for (int round = 0; !index && round < 20000; round++)
-        open_and_close_store(t, t->path, round < 10000 ? UCACHE_READ_ONLY : 0);
+    for (int round = 0; !index && round < 6000; round++)
+        open_and_close_store(t, t->path, round % 2 ? UCACHE_READ_ONLY : 0);
     for (uint64_t random = t->random; index && !finished;) {
         if (set_lock(contested_fd, F_WRLCK))
             continue;

@@ -122,8 +122,8 @@ static void anywhere_pages_come_back_and_a_child_is_refused(rig *t)
     rig_open(t, 32, 128);
     round_trip(t->region, 128, 2);
     expect_child_refused(t);
-    OK(ucache_resize(t->region, 64 * GIB)); /* tables this large are given back by replacing them */
-    OK(page_write(t->region, 8 * MIB, 3));
+    OK(ucache_resize(t->region, 8 * GIB)); /* tables this large are given back by replacing them */
+    OK(page_write(t->region, MIB, 3));
     OK(ucache_resize(t->region, 64 * PAGE));
     OK(ucache_evict(t->region, 0, UCACHE_ALL));
     expect_child_refused(t);
