@@ -53,6 +53,14 @@ static struct io_context *uc_aio_take_spare(void)
     return context;
 }
 
+static bool uc_aio_has_spares(void)
+{
+    for (size_t i = 0; i < UC_AIO_CONTEXTS; i++)
+        if (uc_aio_spares[i].context)
+            return true;
+    return false;
+}
+
 static void uc_aio_destroy(struct io_context *context)
 {
     io_destroy(context);
@@ -80,13 +88,27 @@ static void uc_aio_close(uc_queue *queue)
     uc_aio_destroy(queue->aio);
 }
 
-void uc_aio_close_spares(void)
+/* Destroying one takes tens of milliseconds, all spent waiting, so each thread starts another for the rest. */
+static void *uc_aio_destroy_spares(void *unused)
 {
     for (uint32_t step = 0; step < UC_AIO_CONTEXTS; step++) {
-        struct io_context *const context = atomic_exchange(uc_aio_spare_at(step), NULL);
-        if (context)
-            uc_aio_destroy(context);
+        struct io_context *const context = uc_aio_take_spare();
+        if (!context)
+            break;
+        pthread_t helper;
+        const bool helped = uc_aio_has_spares() && !uc_os_start_thread(&helper, uc_aio_destroy_spares, NULL);
+        uc_aio_destroy(context);
+        if (helped) {
+            pthread_join(helper, NULL);
+            break;
+        }
     }
+    return unused;
+}
+
+void uc_aio_close_spares(void)
+{
+    uc_aio_destroy_spares(NULL);
 }
 
 void uc_aio_forget_all(void)
