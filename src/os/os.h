@@ -247,8 +247,4 @@ UCACHE_INTERNAL int uc_os_direct_alignment(int fd);
 UCACHE_INTERNAL int uc_os_lock_file(int fd, uint64_t offset, uint64_t length);
 UCACHE_INTERNAL void uc_os_unlock_file(int fd);
 
-/* uc_os_open and uc_os_close do both by themselves. */
-#define uc_os_close_keeping_locks uc_os_close
-#define uc_os_reuse_descriptor(file, access) (-ENOENT)
-
 #endif

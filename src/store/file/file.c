@@ -37,11 +37,11 @@ static void uc_file_close(void *context)
     if (file->locked)
         uc_os_unlock_file(file->fd);
     if (file->buffered_fd >= 0 && file->buffered_fd != file->fd)
-        uc_os_close_keeping_locks(file->buffered_fd);
+        uc_os_close(file->buffered_fd);
     if (file->fd >= 0 && !file->borrowed)
-        uc_os_close_keeping_locks(file->fd);
+        uc_os_close(file->fd);
     if (file->claim_fd >= 0)
-        uc_os_close_keeping_locks(file->claim_fd);
+        uc_os_close(file->claim_fd);
     pthread_mutex_destroy(&file->mutex);
     pthread_mutex_destroy(&file->partial_sector_mutex);
     uc_write_gate_destroy(&file->gate);

@@ -65,11 +65,10 @@ static int uc_file_open_path(uc_file *file, const char *path, unsigned flags)
     if (error)
         return error;
     int open_flags = file->access;
-    file->fd = exists ? uc_os_reuse_descriptor(&status, open_flags) : -ENOENT;
     if (!exists && (flags & UCACHE_CREATE))
         open_flags |= O_CREAT;
-    if (file->fd < 0) /* O_NONBLOCK, in case the path has just become a FIFO */
-        file->fd = uc_os_open(path, open_flags | (exists ? 0 : O_NONBLOCK));
+    /* O_NONBLOCK, in case the path has just become a FIFO. */
+    file->fd = uc_os_open(path, open_flags | (exists ? 0 : O_NONBLOCK));
     if (file->fd < 0)
         return UCACHE_FAIL(file->fd, "cannot open %s: %s%s", file->name, strerror(-file->fd),
                            uc_file_remedy(file->fd, flags));
@@ -88,10 +87,7 @@ static int uc_file_open_fd(uc_file *file, int fd, unsigned flags)
     if ((error = uc_file_check_target(file, &status, flags)) ||
         (error = uc_file_check_access(fd, file->name, flags)))
         return error;
-    const int open_flags = file->access;
-    file->fd = uc_os_reuse_descriptor(&status, open_flags);
-    if (file->fd < 0)
-        file->fd = uc_os_reopen(fd, open_flags);
+    file->fd = uc_os_reopen(fd, file->access);
     file->name_is_new = flags & UCACHE_CREATE;
     if (file->fd >= 0)
         return 0;

@@ -8,16 +8,14 @@ static void uc_file_note_no_direct_io(uc_file *file, const char *why)
     uc_file_explain(file, UCACHE_NO_DIRECT_IO, why);
 }
 
-/* One that was kept open for the host's locks is used again, and may still have O_DIRECT. */
 static int uc_file_open_again(const uc_file *file)
 {
-    struct stat status;
-    int fd = uc_os_stat(file->fd, &status) ? -ENOENT : uc_os_reuse_descriptor(&status, file->access);
-    if (fd < 0 && (fd = uc_os_reopen(file->fd, file->access)) < 0)
+    const int fd = uc_os_reopen(file->fd, file->access);
+    if (fd < 0)
         return fd;
     const int error = uc_os_set_flags(fd, 0);
     if (error)
-        uc_os_close_keeping_locks(fd);
+        uc_os_close(fd);
     return error ? error : fd;
 }
 
