@@ -228,7 +228,7 @@ static void a_child_has_nothing_that_can_carry_a_lock_or_a_claim(rig *t)
         EXPECT(0, descriptors_of(t->path, O_RDWR));
         EXPECT(0, descriptors_of(name_in(t, "tier", 0).text, O_RDWR));
         EXPECT(0, descriptors_of(name_in(t, "recording", 0).text, O_WRONLY));
-        EXPECT(0, queue_mappings());
+        EXPECT(0, count_mappings("[io_uring]"));
         _exit(0);
     }
     OK(child_wait(child));
