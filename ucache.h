@@ -221,6 +221,10 @@ int ucache_abandon(ucache_region *region);
  * nothing. */
 int ucache_resize(ucache_region *region, uint64_t bytes);
 
+/* Makes the length at least `bytes`, and with checksums whole pages. It never shrinks, so threads that allocate
+ * pages need not take turns. Otherwise as ucache_resize. */
+int ucache_grow(ucache_region *region, uint64_t bytes);
+
 /* These neither block nor fail. Given NULL they return zero or NULL. */
 uint64_t ucache_size(const ucache_region *region);
 size_t ucache_page_size(const ucache_region *region);
@@ -335,6 +339,9 @@ void ucache_unlatch(ucache_guard *guard);
 /* The same without dirtying the page, unless it was latched with UCACHE_FRESH. Optimistic readers still start
  * again. */
 void ucache_unlatch_unchanged(ucache_guard *guard);
+
+/* Makes the calling thread the holder of a guard that another thread took. Does not block. */
+int ucache_adopt_guard(ucache_guard *guard);
 
 /* Optimistic reads race with writers by design. Put them between these two, which nest, and ThreadSanitizer
  * ignores them. In other builds they compile to nothing. */

@@ -1,13 +1,14 @@
 #!/bin/sh
-# Checks that includes point one way. Takes the root of a checkout; by default, this one.
+# Checks that includes and calls point one way. Takes the root of a checkout; by default, this one.
 set -eu
 cd "${1:-$(dirname "$0")/..}"
 
 git ls-files '*.c' '*.h' '*.cpp' '*.hpp' | awk '
 BEGIN {
     # What each part may include, beside its own files and the public headers.
-    may["src/core"] = "src/memory src/policy src/store src/os"
-    may["src/memory"] = may["src/policy"] = may["src/store"] = "src/os"
+    may["src/core"] = "src/internal.h src/memory/placement.h src/policy/policy.h src/policy/toolkit.h"
+    may["src/policy"] = may["src/store"] = "src/internal.h src/os"
+    may["src/memory"] = may["src/internal.h"] = "src/os"
     may["src/cli"] = "src/support src/adapters/preload/run.h"
     may["src/adapters"] = may["examples"] = "src/support"
     may["bench"] = "src/support src/adapters/sqlite/ucache_sqlite.h examples"
@@ -60,3 +61,35 @@ END {
     }
     exit failed || !includes
 }'
+
+# The core's files, from the lowest layer up.
+layers=$(sed -n 's|^#include "\(core/.*\.c\)"|src/\1|p' src/ucache.c)
+
+# shellcheck disable=SC2086 # one word for each file
+awk '
+function complain(text) {
+    printf "%s:%d: %s\n", FILENAME, FNR, text
+    failed = 1
+}
+FNR == 1 { in_comment = 0 }
+tolower($0) ~ /(^|[^a-z])(pool|area|transparent|userfault|volume|tier|nvme|http|url|s3[^f])/ {
+    complain("the core may not name a store or a placement")
+}
+/head\.states|uc_state_cas/ && FILENAME !~ /\/(state\.c|table\.c|structures\.h)$/ {
+    complain("only state.c changes a state word")
+}
+FILENAME ~ /\.c$/ {
+    code = in_comment ? "/*" $0 : $0
+    gsub(/"[^"]*"|\/\*([^*]|\*+[^*\/])*\*+\//, "", code)
+    in_comment = sub(/\/\*.*/, "", code)
+    if (code ~ /^[a-z].*\(/ && code !~ /^(static|typedef|extern|enum)/ && match(code, /[a-z_0-9]+\(/)) {
+        name = substr(code, RSTART, RLENGTH - 1)
+        definitions++
+        if (name in first_user && first_user[name] != FILENAME)
+            complain(first_user[name] " may not call " name ", which is in a higher layer")
+    }
+    for (; match(code, /(uc|ucache)_[a-z_0-9]+/); code = substr(code, RSTART + RLENGTH))
+        if (!(substr(code, RSTART, RLENGTH) in first_user))
+            first_user[substr(code, RSTART, RLENGTH)] = FILENAME
+}
+END { exit failed || !definitions }' $layers src/core/*.h

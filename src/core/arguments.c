@@ -87,8 +87,7 @@ size_t uc_sort_pages(uint64_t *pages, size_t count)
 
 size_t uc_pages_next(const ucache_region *region, uc_pages *pages, uc_filter filter, uint64_t taken[UC_BATCH])
 {
-    const uint64_t bits =
-        filter == UC_DIRTY_PAGES ? UCACHE_STATE_DIRTY : UCACHE_STATE_RESIDENT | UCACHE_STATE_IO;
+    const uint64_t bits = filter == UC_DIRTY_PAGES ? UCACHE_STATE_DIRTY : UCACHE_STATE_PRESENT;
     if (!pages->list && filter != UC_EVERY_PAGE)
         return uc_table_find(region, &pages->first, pages->end, bits, taken, UC_BATCH);
     size_t count = 0;

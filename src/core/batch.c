@@ -1,5 +1,5 @@
 /* Moves claimed pages to or from the store: merges neighbours, submits, and sees each request to its end. */
-#include "../memory/transparent/faults.h"
+#include "core.h"
 
 #include <stdio.h>
 
@@ -50,7 +50,7 @@ static char *uc_batch_stage(uc_batch *batch, uint64_t page)
     if ((batch->page_count + 1) * page_size > UC_STAGE_BATCH_BYTES)
         uc_batch_run(batch);
     if (!batch->stage)
-        batch->stage = uc_stage_take(&batch->region->faults->stages);
+        batch->stage = uc_placement_take_stage(&batch->region->placement);
     char *const data = batch->stage + batch->page_count * page_size;
     if (batch->op == UCACHE_OP_WRITE) {
         ucache_racy_reads_begin(); /* ThreadSanitizer knows nothing of write protection */
@@ -64,8 +64,11 @@ char *uc_batch_add(uc_batch *batch, uint64_t page)
 {
     const size_t page_size = batch->region->head.page_size;
     const uint64_t offset = page * page_size;
+    UCACHE_ASSERT(I11,
+                  uc_page_exists(batch->region, page) && (uc_state_of(batch->region, page) & UCACHE_STATE_IO));
     const size_t bytes = uc_min(page_size, batch->region->size - offset);
-    char *const data = batch->region->faults ? uc_batch_stage(batch, page) : uc_page_data(batch->region, page);
+    char *const data =
+        batch->region->placement.plain_access ? uc_batch_stage(batch, page) : uc_page_data(batch->region, page);
     if (bytes < page_size && batch->op == UCACHE_OP_READ)
         memset(data + bytes, 0, page_size - bytes);
     batch->page_count++;
@@ -96,15 +99,12 @@ static bool uc_is_transient(int64_t result)
     return result == -EINTR || result == -EAGAIN;
 }
 
-/* Moves all of one piece of memory with the store's plain calls. On failure the thread's message is the cause.
- */
-static int uc_batch_move(const uc_batch *batch, char *data, size_t bytes, uint64_t offset)
+int uc_store_move(const ucache_store *store, ucache_op op, char *data, size_t bytes, uint64_t offset)
 {
-    const ucache_store *const store = &batch->region->store;
     for (uint32_t tries = 0; bytes;) {
         const uint32_t mark = uc_error_mark();
-        const ssize_t moved = batch->op == UCACHE_OP_READ ? store->read(store->context, data, bytes, offset)
-                                                          : store->write(store->context, data, bytes, offset);
+        const ssize_t moved = op == UCACHE_OP_READ ? store->read(store->context, data, bytes, offset)
+                                                   : store->write(store->context, data, bytes, offset);
         if (uc_is_transient(moved)) {
             if (++tries == UC_TRANSIENT_TRIES)
                 return UCACHE_FAIL(-EIO, "the store keeps answering \"%s\"", strerror((int)-moved));
@@ -134,20 +134,20 @@ static int uc_batch_move_rest(const uc_batch *batch, const ucache_io *request, s
     size_t start = 0;
     for (uint32_t i = 0; !error && i < request->part_count; start += request->parts[i++].iov_len) {
         const size_t skip = uc_min(moved - uc_min(moved, start), request->parts[i].iov_len);
-        error = uc_batch_move(batch, (char *)request->parts[i].iov_base + skip,
+        error = uc_store_move(&batch->region->store, batch->op, (char *)request->parts[i].iov_base + skip,
                               request->parts[i].iov_len - skip, request->offset + start + skip);
     }
     return error;
 }
 
-static void uc_batch_note_failure(uc_batch *batch, uint64_t page, int error)
+static void uc_batch_record_failure(uc_batch *batch, uint64_t page, int error)
 {
     const bool read = batch->op == UCACHE_OP_READ;
     uc_count(read ? &batch->region->stats.read_errors : &batch->region->stats.write_errors, 1);
     ucache_set_error(error, "cannot %s page %" PRIu64 " of %s: %s%s", read ? "read" : "write", page,
                      batch->region->name, ucache_last_error(),
                      read ? "" : "; it stays in memory, and a later sync tries again");
-    uc_failure_note(&batch->failure, error, ucache_last_error());
+    uc_failure_record(&batch->failure, error, ucache_last_error());
     batch->failed_pages++;
 }
 
@@ -174,15 +174,18 @@ static void uc_batch_settle(uc_batch *batch, const ucache_io *request, int64_t r
         batch->finished_data =
             batch->stage ? (char *)request->parts->iov_base + start : uc_page_data(region, page);
         const int page_error = error && !hopeless && request->bytes > page_size
-                                   ? uc_batch_move(batch, batch->finished_data, bytes, request->offset + start)
+                                   ? uc_store_move(&batch->region->store, batch->op, batch->finished_data,
+                                                   bytes, request->offset + start)
                                    : error;
         if (page_error)
-            uc_batch_note_failure(batch, page, page_error);
+            uc_batch_record_failure(batch, page, page_error);
         else
             moved_bytes += (int64_t)bytes;
         batch->finish(batch, page, page_error);
     }
     uc_count(read ? &counts->read_bytes : &counts->written_bytes, moved_bytes);
+    if (moved_bytes && region->troubled && (!read || !uc_dirty_bytes(region)))
+        uc_trouble_ends(region);
 }
 
 static size_t uc_batch_submit(uc_batch *batch)
@@ -242,8 +245,8 @@ void uc_batch_run(uc_batch *batch)
         uc_batch_settle(batch, &batch->requests[i], 0);
     uc_callout_end(&callout);
     if (batch->stage)
-        uc_stage_give(&batch->region->faults->stages, batch->stage,
-                      batch->page_count * batch->region->head.page_size);
+        uc_placement_give_stage(&batch->region->placement, batch->stage,
+                                batch->page_count * batch->region->head.page_size);
     batch->stage = NULL;
     batch->page_count = batch->request_count = batch->part_count = 0;
 }

@@ -3,12 +3,14 @@
 
 /* Pages are loaded this share of the budget at a time, so that they are still there when their turn comes. */
 enum { UC_COPY_BUDGET_SHARE = 8 };
+enum { UC_MOST_SHRINKS = 64 }; /* that may overtake one page of a write */
 
 static int uc_read_in_page(ucache_region *region, uint64_t page, size_t start, void *buffer, size_t bytes)
 {
     ucache_guard guard;
-    /* An optimistic read of a transparent page could fault, and then a failure would be a signal. */
-    int error = ucache_latch(region, page, region->faults ? UCACHE_SHARED : UCACHE_OPTIMISTIC, &guard);
+    /* With plain access an optimistic read could fault, and then a failure would be a signal. */
+    int error =
+        ucache_latch(region, page, region->placement.plain_access ? UCACHE_SHARED : UCACHE_OPTIMISTIC, &guard);
     if (error)
         return error;
     ucache_racy_reads_begin();
@@ -16,25 +18,63 @@ static int uc_read_in_page(ucache_region *region, uint64_t page, size_t start, v
     ucache_racy_reads_end();
     if (!ucache_validate(&guard) && !(error = ucache_latch(region, page, UCACHE_SHARED, &guard)))
         memcpy(buffer, (const char *)guard.data + start, bytes);
-    if (guard.mode == UCACHE_SHARED)
+    if (guard.mode & UCACHE_SHARED)
         ucache_unlatch(&guard);
     return error;
 }
 
-static int uc_write_in_page(ucache_region *region, uint64_t page, size_t start, const void *buffer,
-                            size_t bytes)
+/* Whether the piece must go through length.c. The first of a write grows the store for all, so that a write
+ * that cannot grow it changes nothing. */
+static bool uc_piece_grows(const ucache_region *region, const uc_piece *piece, bool is_first)
 {
-    /* Plain readers take no latch, and would see the zeros of a fresh page. */
-    const bool whole = !region->faults && !start && bytes == ucache_usable_page_size(region);
+    const uint64_t end = piece->page * region->head.page_size + piece->start + piece->bytes;
+    return (is_first ? piece->length : end) > region->size;
+}
+
+/* A whole page is not read first. Plain readers take no latch, though, and would see its zeros. */
+static int uc_write_whole_page(ucache_region *region, const uc_piece *piece)
+{
     ucache_guard guard;
-    const int error = uc_latch(region, page, UCACHE_EXCLUSIVE | (whole ? UCACHE_FRESH : 0), &guard);
+    const int error = uc_latch(region, piece->page, UCACHE_EXCLUSIVE | UCACHE_FRESH, &guard);
     if (error)
         return error;
-    memmove((char *)guard.data + start, buffer, bytes);
-    if (whole) /* the trailer, if there is one */
-        memset((char *)guard.data + bytes, 0, region->head.page_size - bytes);
+    memmove(guard.data, piece->data, piece->bytes);
+    memset((char *)guard.data + piece->bytes, 0, region->head.page_size - piece->bytes); /* any checksum */
     ucache_unlatch(&guard);
     return 0;
+}
+
+static int uc_write_in_page(ucache_region *region, const uc_piece *piece, bool is_first)
+{
+    if (piece->bytes == ucache_usable_page_size(region) && !region->placement.plain_access &&
+        !uc_piece_grows(region, piece, is_first))
+        return uc_write_whole_page(region, piece);
+    ucache_guard guard;
+    int error = uc_latch(region, piece->page, UCACHE_EXCLUSIVE, &guard);
+    if (error)
+        return error;
+    if (uc_piece_grows(region, piece, is_first)) /* under the latch, no shrink can cut this page */
+        error = uc_length_append_in_page(region, piece);
+    else
+        memmove((char *)guard.data + piece->start, piece->data, piece->bytes);
+    if (error)
+        ucache_unlatch_unchanged(&guard);
+    else
+        uc_unlatch_within_end(&guard);
+    return error;
+}
+
+/* Others may grow or shrink the region between the look and the write. */
+static int uc_write_piece(ucache_region *region, const uc_piece *piece, bool is_first)
+{
+    /* Bounded, since a store may give -ERANGE too. */
+    for (uint32_t shrinks = 0;;) {
+        const bool exists = uc_page_exists(region, piece->page);
+        const int result =
+            exists ? uc_write_in_page(region, piece, is_first) : uc_length_append_page(region, piece);
+        if (result != UC_RETRY && !(result == -ERANGE && exists && ++shrinks < UC_MOST_SHRINKS))
+            return result;
+    }
 }
 
 static int uc_check_copy(const ucache_region *region, const void *buffer, size_t bytes, uint64_t offset,
@@ -79,21 +119,26 @@ ssize_t ucache_write(ucache_region *region, const void *buffer, size_t bytes, ui
     if (error || (error = uc_check_writable(region)) || !bytes)
         return error;
     const size_t page_size = region->head.page_size;
-    uint64_t page = offset / page_size;
+    const uint64_t page = offset / page_size;
     if ((region->flags & UCACHE_CHECKSUMS) && offset % page_size + bytes > ucache_usable_page_size(region))
         return UCACHE_FAIL(-EINVAL,
                            "a write of %zu bytes at offset %" PRIu64
                            " of %s reaches the checksum of page %" PRIu64
                            "; only the first %zu bytes of a page are usable",
                            bytes, offset, region->name, page, ucache_usable_page_size(region));
-    if ((error = uc_grow(region, offset + bytes)))
-        return error;
+    uc_piece piece = {page, offset % page_size, buffer, 0, uc_length_to_hold(region, offset + bytes)};
     size_t done = 0;
-    for (size_t start = offset % page_size; done < bytes; start = 0, page++) {
-        const size_t piece = uc_min(bytes - done, page_size - start);
-        if ((error = uc_write_in_page(region, page, start, (const char *)buffer + done, piece)))
+    for (; done < bytes; done += piece.bytes, piece.start = 0, piece.page++) {
+        piece.data = (const char *)buffer + done;
+        piece.bytes = uc_min(bytes - done, page_size - piece.start);
+        if ((error = uc_write_piece(region, &piece, !done)))
             break;
-        done += piece;
     }
+    if (!error)
+        return (ssize_t)done;
+    uc_failure failure = {0};
+    uc_failure_record(&failure, error, ucache_last_error());
+    uc_length_trim_store(region); /* if this fails too, the next sync does it */
+    uc_failure_raise(&failure);
     return done ? (ssize_t)done : error;
 }

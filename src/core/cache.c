@@ -55,22 +55,25 @@ static int uc_check_budget(size_t bytes)
     return 0;
 }
 
+static void uc_cache_mutexes(ucache *cache, int (*action)(pthread_mutex_t *mutex))
+{
+    action(&cache->mutex);
+    action(&cache->setting_mutex);
+    for (size_t i = 0; i < UC_LOCK_STRIPES; i++) {
+        action(&cache->turn_queues[i].mutex);
+        action(&cache->callout_stripes[i].mutex);
+    }
+}
+
 static void uc_cache_free(ucache *cache)
 {
     uc_workers_stop(cache);
-    uc_faults_stop(cache->faults);
+    uc_memory_stop(&cache->memory);
     uc_queue_close_idle(false);
     uc_os_close_unlocked();
-    for (uc_pool *pool = cache->pools, *next; pool; pool = next) {
-        next = pool->next;
-        uc_pool_destroy(pool);
-    }
-    uc_os_close(cache->dropper);
     uc_os_close(cache->event_fd);
     uc_os_unreserve(cache->alive, 1);
-    pthread_mutex_destroy(&cache->mutex);
-    pthread_mutex_destroy(&cache->setting_mutex);
-    pthread_mutex_destroy(&cache->search_mutex);
+    uc_cache_mutexes(cache, pthread_mutex_destroy);
     free(cache);
 }
 
@@ -94,7 +97,7 @@ static int uc_cache_start(ucache *cache, const ucache_config *config)
     if ((error = uc_choose_engine(cache, config->io_engine)) ||
         (error = ucache_set_cache_policy(cache, config->policy)))
         return error;
-    cache->dropper = uc_os_open_dropper();
+    uc_memory_start(&cache->memory, cache->alive, cache->log);
     const size_t threads = uc_min(uc_max(uc_os_core_count() / 2, UC_FEWEST_WORKERS), UC_MOST_WORKERS);
     return uc_workers_start(cache, config->io_threads ? config->io_threads : threads, !config->io_threads);
 }
@@ -114,11 +117,8 @@ int ucache_create(const ucache_config *config, ucache **cache)
     ucache *const made = uc_os_allocate(sizeof *made);
     if (!made)
         return UCACHE_FAIL(-ENOMEM, "cannot create a cache: out of memory");
-    made->dropper = -1;
     made->event_fd = -1;
-    pthread_mutex_init(&made->mutex, NULL);
-    pthread_mutex_init(&made->setting_mutex, NULL);
-    pthread_mutex_init(&made->search_mutex, NULL);
+    uc_cache_mutexes(made, uc_mutex_init);
     if ((error = uc_cache_start(made, &settings)))
         uc_cache_free(made);
     else
@@ -137,11 +137,11 @@ int ucache_destroy(ucache *cache)
     uc_failure failure = {0};
     for (uint32_t slot = 0; slot < cache->slot_count; slot++) {
         error = cache->slots[slot].region ? uc_prepare_unmap(cache->slots[slot].region, true) : 0;
-        uc_failure_note(&failure, error, ucache_last_error());
+        uc_failure_record(&failure, error, ucache_last_error());
     }
     for (uint32_t slot = cache->slot_count; !failure.error && slot-- > 0;) {
         error = ucache_unmap(cache->slots[slot].region);
-        uc_failure_note(&failure, error, ucache_last_error());
+        uc_failure_record(&failure, error, ucache_last_error());
     }
     if (!failure.error)
         uc_cache_free(cache);
@@ -153,17 +153,35 @@ static int uc_check_budget_suits_regions(const ucache *cache, size_t bytes)
 {
     for (uint32_t slot = 0; slot < cache->slot_count; slot++) {
         const ucache_region *const region = cache->slots[slot].region;
-        if (region && uc_least_budget(region->head.page_size, region->flags) > bytes)
+        if (region && region->head.page_size * uc_placement_least_pages(region->flags) > bytes)
             return UCACHE_FAIL(-EINVAL, "a budget of %zu bytes cannot hold %s of %s", bytes,
-                               region->flags & UCACHE_TRANSPARENT ? "four pages" : "one page", region->name);
+                               uc_placement_least_text(region->flags), region->name);
     }
-    for (const uc_pool *pool = cache->pools; pool; pool = pool->next)
-        if (bytes + UC_HUGE_PAGE_BYTES > pool->capacity * pool->frame_bytes)
-            return UCACHE_FAIL(-ENOMEM,
-                               "cannot raise the budget to %zu bytes: the pool has address space for %zu; "
-                               "create the cache with the larger budget",
-                               bytes, pool->capacity * pool->frame_bytes - UC_HUGE_PAGE_BYTES);
-    return 0;
+    return uc_memory_check_budget(&cache->memory, bytes);
+}
+
+static int uc_try_budget(ucache *cache, size_t bytes, bool takes_force)
+{
+    pthread_mutex_lock(&cache->mutex);
+    const int error = uc_check_budget_suits_regions(cache, bytes);
+    if (!error && takes_force)
+        cache->budget = bytes;
+    pthread_mutex_unlock(&cache->mutex);
+    return error;
+}
+
+/* A lower budget is in force only once the cache has fitted it (I13). */
+static int uc_lower_budget(ucache *cache, size_t bytes)
+{
+    int error = uc_try_budget(cache, bytes, false);
+    if (error)
+        return error;
+    cache->budget_on_trial = bytes;
+    if (!(error = uc_room_fit(cache, bytes)))
+        error = uc_try_budget(cache, bytes, true); /* a region may have been mapped meanwhile */
+    UCACHE_ASSERT(I13, !error || cache->budget > bytes);
+    cache->budget_on_trial = 0;
+    return error;
 }
 
 int ucache_set_budget(ucache *cache, size_t bytes)
@@ -172,20 +190,9 @@ int ucache_set_budget(ucache *cache, size_t bytes)
     if (error || (error = uc_check_outside(cache, "ucache_set_budget")) || (error = uc_check_budget(bytes)))
         return error;
     pthread_mutex_lock(&cache->setting_mutex);
-    const size_t before = cache->budget;
-    pthread_mutex_lock(&cache->mutex);
-    if (!(error = uc_check_budget_suits_regions(cache, bytes)))
-        cache->budget = bytes;
-    pthread_mutex_unlock(&cache->mutex);
-    if (!error && bytes < before && (error = uc_room_fit_budget(cache)))
-        cache->budget = before;
+    error = bytes < cache->budget ? uc_lower_budget(cache, bytes) : uc_try_budget(cache, bytes, true);
     pthread_mutex_unlock(&cache->setting_mutex);
     return error;
-}
-
-size_t ucache_budget(const ucache *cache)
-{
-    return cache ? cache->budget : 0;
 }
 
 int ucache_event_fd(ucache *cache)

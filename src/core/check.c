@@ -1,26 +1,16 @@
 /* The self-check: recounts everything from the state words. */
 #include "core.h"
 
-#include <stdlib.h>
+enum {
+    UC_MOST_OVERDRAFT_BYTES = 3 * UC_HUGE_PAGE_BYTES
+}; /* in a store that stacks on a region, beside a failing one */
 
 typedef struct uc_census {
     uint64_t page_bytes;
     uint64_t table_bytes;
-    uint64_t *frames; /* one bit for each frame of the pool in hand that has been met */
-    uint64_t frame_count;
 } uc_census;
 
-static bool uc_census_meet_frame(uc_census *census, const uc_pool *pool, uint32_t frame)
-{
-    const uint64_t bit = UINT64_C(1) << frame % 64;
-    if (frame >= pool->committed || !(pool->backed[frame / 64] & bit) || (census->frames[frame / 64] & bit))
-        return false;
-    census->frames[frame / 64] |= bit;
-    census->frame_count++;
-    return true;
-}
-
-static const char *uc_page_fault(const ucache_region *region, uint64_t page, uint64_t state, uc_census *census)
+static const char *uc_page_flaw(const ucache_region *region, uint64_t page, uint64_t state)
 {
     if (!(state & UCACHE_STATE_RESIDENT))
         return state & ~(UCACHE_STATE_VERSION | UCACHE_STATE_SHARERS) ? "is evicted, but has flags" : NULL;
@@ -32,7 +22,7 @@ static const char *uc_page_fault(const ucache_region *region, uint64_t page, uin
         return "is both exclusive and shared";
     if (page >= uc_page_count(region))
         return "lies past the end";
-    if (census->frames && !uc_census_meet_frame(census, region->pool, uc_frame_of(region, page)))
+    if (region->head.frames && !uc_memory_audit_frame(&region->placement, uc_frame_of(region, page)))
         return "has a frame that is cold, or another page's";
     return NULL;
 }
@@ -44,10 +34,10 @@ static int uc_check_pages(ucache_region *region, uc_census *census)
          (count = uc_table_find(region, &from, UINT64_MAX, ~UCACHE_STATE_VERSION, pages, UC_BATCH));)
         for (size_t i = 0; i < count; i++) {
             const uint64_t state = uc_peek(region, pages[i]);
-            const char *const fault = uc_page_fault(region, pages[i], state, census);
-            if (fault)
+            const char *const flaw = uc_page_flaw(region, pages[i], state);
+            if (flaw)
                 return UCACHE_FAIL(-EUCLEAN, "page %" PRIu64 " of %s %s (state %#" PRIx64 ")", pages[i],
-                                   region->name, fault, state);
+                                   region->name, flaw, state);
             resident_bytes += state & UCACHE_STATE_RESIDENT ? region->head.page_size : 0;
             pinned_bytes += state & UCACHE_STATE_PINS ? region->head.page_size : 0;
             dirty_bytes += state & UCACHE_STATE_DIRTY ? region->head.page_size : 0;
@@ -68,34 +58,18 @@ static int uc_check_pages(ucache_region *region, uc_census *census)
     return error ? error : uc_table_check(region);
 }
 
-/* Checks the regions of one pool, or the areas if it is NULL. */
-static int uc_check_regions(const ucache *cache, const uc_pool *pool, uc_census *census)
+static int uc_check_regions(ucache *cache, uc_census *census)
 {
-    int error = 0;
-    for (uint32_t slot = 0; !error && slot < cache->slot_count; slot++) {
-        ucache_region *const region = cache->slots[slot].region;
-        if (region && region->pool == pool)
-            error = uc_check_pages(region, census);
-    }
-    return error;
-}
-
-static int uc_check_pool(const ucache *cache, const uc_pool *pool, uc_census *census)
-{
-    census->frame_count = 0;
-    census->frames = uc_os_allocate((pool->committed / 64 + 1) * sizeof(uint64_t));
-    if (!census->frames)
-        return UCACHE_FAIL(-ENOMEM, "cannot check the cache: out of memory");
-    int error = uc_check_regions(cache, pool, census);
-    uint64_t warm_bytes = 0;
-    for (uint32_t frame = 0; frame < pool->committed; frame++)
-        if (uc_pool_is_warm(pool, frame) && uc_census_meet_frame(census, pool, frame))
-            warm_bytes += pool->frame_bytes;
-    if (!error && (warm_bytes != uc_pool_warm_bytes(pool) || census->frame_count != pool->backed_count))
-        error = UCACHE_FAIL(-EUCLEAN, "the pool of %zu-byte frames has lost a frame, or has one twice",
-                            pool->frame_bytes);
-    census->page_bytes += warm_bytes;
-    free(census->frames);
+    int error = uc_memory_audit_begin(&cache->memory);
+    while (!uc_jobs_are_done(cache))
+        uc_os_sleep(100 * UC_MICROSECOND);
+    uc_turns_drop_polls(cache, NULL);
+    for (uint32_t slot = 0; !error && slot < cache->slot_count; slot++)
+        if (cache->slots[slot].region)
+            error = uc_check_pages(cache->slots[slot].region, census);
+    if (!uc_memory_audit_end(&cache->memory) && !error)
+        return UCACHE_FAIL(-EUCLEAN, "the cache has lost a frame, or has one twice");
+    census->page_bytes += uc_memory_idle_bytes(&cache->memory);
     return error;
 }
 
@@ -104,18 +78,14 @@ int ucache_check(ucache *cache)
     int error = uc_check_cache(cache, cache, "ucache_check");
     if (error || (error = uc_check_outside(cache, "ucache_check")))
         return error;
-    uc_faults_settle(cache->faults);
-    uc_workers_settle(cache);
     uc_census census = {0};
-    error = uc_check_regions(cache, NULL, &census);
-    for (const uc_pool *pool = cache->pools; !error && pool; pool = pool->next)
-        error = uc_check_pool(cache, pool, &census);
-    if (!error && (census.page_bytes != cache->page_bytes || census.table_bytes != cache->table_bytes ||
-                   census.page_bytes > cache->budget + UC_HUGE_PAGE_BYTES))
+    error = uc_check_regions(cache, &census);
+    if (!error && (census.page_bytes != cache->memory.used_bytes || census.table_bytes != cache->table_bytes ||
+                   census.page_bytes > cache->budget + UC_MOST_OVERDRAFT_BYTES))
         return UCACHE_FAIL(-EUCLEAN,
                            "%" PRIu64 " bytes of pages and %" PRIu64 " of tables exist; %" PRIu64
                            " and %" PRIu64 " are charged to a budget of %zu",
-                           census.page_bytes, census.table_bytes, atomic_load(&cache->page_bytes),
+                           census.page_bytes, census.table_bytes, atomic_load(&cache->memory.used_bytes),
                            atomic_load(&cache->table_bytes), ucache_budget(cache));
     return error;
 }

@@ -1,39 +1,51 @@
-/* What the core's files offer each other.
+/* What the core's files offer each other, from the lowest up. A file calls only those that come before it in
+ * src/ucache.c.
  *
- * A miss runs latch.c -> load.c -> room.c (-> evict.c -> write.c) -> batch.c -> the store. */
+ * A miss runs latch.c -> load.c -> room.c (-> reclaim.c -> evict.c -> write.c) -> batch.c -> the store. */
 #ifndef UCACHE_CORE_H
 #define UCACHE_CORE_H
 
 #include "structures.h"
 
-/* arguments.c: checks at the door, and sets of pages */
+/* state.c, beside the transitions in state.h */
 
-typedef struct uc_pages {
-    const uint64_t *list; /* NULL for a range */
-    uint64_t first;       /* a page, or an index into the list */
-    uint64_t end;
-} uc_pages;
+UCACHE_INTERNAL void uc_signal_event(const ucache *cache);
 
-typedef enum uc_filter { UC_EVERY_PAGE, UC_PRESENT_PAGES, UC_DIRTY_PAGES } uc_filter;
+/* holders.c: which guards each thread holds */
 
-UCACHE_INTERNAL int uc_check_cache(const ucache *cache, const void *argument, const char *call);
-UCACHE_INTERNAL int uc_check_region(const ucache_region *region, const void *argument, const char *call);
-UCACHE_INTERNAL int uc_check_writable(const ucache_region *region);
-UCACHE_INTERNAL int uc_past_the_end(const ucache_region *region, uint64_t page);
-UCACHE_INTERNAL int uc_pages_of_range(const ucache_region *region, uint64_t first, uint64_t count,
-                                      const char *call, uc_pages *pages);
-UCACHE_INTERNAL int uc_pages_of_list(const ucache_region *region, const uint64_t *list, size_t count,
-                                     const char *call, uc_pages *pages);
-/* Takes the next pages that pass the filter, sorted and without repeats. Returns 0 at the end. */
-UCACHE_INTERNAL size_t uc_pages_next(const ucache_region *region, uc_pages *pages, uc_filter filter,
-                                     uint64_t taken[UC_BATCH]);
-UCACHE_INTERNAL size_t uc_sort_pages(uint64_t *pages, size_t count); /* drops repeats too */
+/* Returns the record's number, which is below 2^24. Any thread may end the record. */
+UCACHE_INTERNAL uint32_t uc_holder_add(const uint64_t *word);
+UCACHE_INTERNAL void uc_holder_remove(uint32_t record, const uint64_t *word);
+UCACHE_INTERNAL bool uc_thread_holds(const uint64_t *word); /* NULL: any guard at all */
+
+/* callout.c: whether a thread is inside a hook or a store */
+
+UCACHE_INTERNAL bool uc_inside(const ucache *cache, const ucache_region *region); /* NULL: any region */
+/* Adds `change` to the blocked_callouts of each region that this thread is inside. Returns how many those are.
+ */
+UCACHE_INTERNAL uint32_t uc_callouts_block(const ucache *cache, int32_t change);
+/* Whether another thread is inside any, and whose: `region` if it is inside one of that region's. */
+UCACHE_INTERNAL bool uc_find_callout(ucache_region *region, pid_t thread, ucache_region **host);
+
+/* usage.c: how much memory is used, and how much may be */
+
+UCACHE_INTERNAL uint64_t uc_resident_bytes(const ucache_region *region);
+UCACHE_INTERNAL uint64_t uc_dirty_bytes(const ucache_region *region);
+UCACHE_INTERNAL void uc_stats_add(ucache_stats *total, const ucache_region *region);
+UCACHE_INTERNAL uint64_t uc_room_limit(const ucache *cache, uint64_t budget); /* less what tables take of it */
+UCACHE_INTERNAL uint64_t uc_room_free(const ucache *cache);
+UCACHE_INTERNAL bool uc_tables_crowd_pages(const ucache *cache, uint64_t budget);
+UCACHE_INTERNAL void uc_room_give(ucache_region *region, const uint32_t *frames, size_t count);
+UCACHE_INTERNAL int uc_pin_charge(ucache_region *region, uint64_t page); /* for a page's first pin */
+UCACHE_INTERNAL void uc_pin_refund(ucache_region *region, uint64_t bytes);
+UCACHE_INTERNAL void uc_trouble_ends(ucache_region *region);
 
 /* table.c */
 
 UCACHE_INTERNAL int uc_table_create(ucache_region *region, uint64_t pages);
 UCACHE_INTERNAL int uc_table_extend(ucache_region *region, uint64_t pages);
 UCACHE_INTERNAL void uc_table_destroy(ucache_region *region);
+UCACHE_INTERNAL void uc_update_inline_pages(ucache_region *region);
 /* A span cannot be retired while it has users. Each page that is not evicted is one. */
 UCACHE_INTERNAL void uc_span_use(ucache_region *region, uint64_t page);
 UCACHE_INTERNAL void uc_span_leave(ucache_region *region, uint64_t page);
@@ -46,106 +58,84 @@ UCACHE_INTERNAL size_t uc_table_find(const ucache_region *region, uint64_t *from
 UCACHE_INTERNAL void uc_table_trim(ucache_region *region, bool everything);
 UCACHE_INTERNAL int uc_table_check(ucache_region *region);
 
-/* wait.c */
+/* arguments.c: checks at the door, and sets of pages */
+
+typedef struct uc_pages {
+    const uint64_t *list; /* NULL for a range */
+    uint64_t first;       /* a page, or an index into the list */
+    uint64_t end;
+} uc_pages;
+
+typedef enum uc_filter { UC_EVERY_PAGE, UC_PRESENT_PAGES, UC_DIRTY_PAGES } uc_filter;
+
+UCACHE_INTERNAL int uc_check_writable(const ucache_region *region);
+UCACHE_INTERNAL int uc_past_the_end(const ucache_region *region, uint64_t page);
+UCACHE_INTERNAL int uc_pages_of_range(const ucache_region *region, uint64_t first, uint64_t count,
+                                      const char *call, uc_pages *pages);
+UCACHE_INTERNAL int uc_pages_of_list(const ucache_region *region, const uint64_t *list, size_t count,
+                                     const char *call, uc_pages *pages);
+/* Takes the next pages that pass the filter, sorted and without repeats. Returns 0 at the end. */
+UCACHE_INTERNAL size_t uc_pages_next(const ucache_region *region, uc_pages *pages, uc_filter filter,
+                                     uint64_t taken[UC_BATCH]);
+UCACHE_INTERNAL size_t uc_sort_pages(uint64_t *pages, size_t count); /* drops repeats too */
+
+/* jobs.c: what the workers are to do, and in which order */
+
+typedef struct uc_work {
+    struct uc_work *next;
+    uint64_t number;
+    uc_job_queue *queue;
+    uc_pages pages; /* a list, or one long range */
+    uint32_t page_count;
+    uint64_t list[UC_BATCH];
+} uc_work;
+
+UCACHE_INTERNAL int uc_jobs_start(ucache *cache);
+UCACHE_INTERNAL void uc_jobs_stop(ucache *cache); /* from now on, uc_jobs_take fails */
+UCACHE_INTERNAL void uc_jobs_free(ucache *cache);
+/* Queues what fits, and leaves the rest in `pages`. */
+UCACHE_INTERNAL void uc_jobs_push(ucache_region *region, uc_job_kind kind, uc_pages *pages);
+UCACHE_INTERNAL void uc_jobs_request(ucache_region *region, uc_job_kind kind); /* unless one is under way */
+UCACHE_INTERNAL bool uc_jobs_take(ucache *cache, uc_work *work);               /* waits for some */
+UCACHE_INTERNAL void uc_jobs_finish(ucache *cache, const uc_work *work);
+/* Drops the region's queued jobs of this kind from `first` on, and waits for its running ones. */
+UCACHE_INTERNAL void uc_jobs_cancel(ucache_region *region, uc_job_kind kind, uint64_t first);
+/* Whether a queue has jobs, and no worker either serves it or is free. */
+UCACHE_INTERNAL bool uc_jobs_lack_worker(ucache *cache, uint64_t *started);
+UCACHE_INTERNAL bool uc_jobs_are_done(ucache *cache);
+
+/* turns.c: who gets a contended page next */
 
 typedef struct uc_waiter {
-    uint32_t spins;
-    bool insisted;
+    ucache_region *region;
+    uint64_t page;
+    bool exclusive;
+    bool polls;    /* it stands for NOWAIT latches, and belongs to its queue */
+    bool starving; /* it is in its queue, and those that came later give way to it */
+    bool prompted;
+    uint32_t tries;
     uint64_t since_ns;
-    uint64_t first_state;
+    uint64_t alive_ns;
+    struct uc_waiter *next;
 } uc_waiter;
 
-typedef enum uc_urge {
-    UC_WAIT_QUIETLY,  /* for I/O, which always ends */
-    UC_WAIT_IN_TURN,  /* insist after a while */
-    UC_WAIT_INSISTING /* at once: sharers who overlap would never wake us */
-} uc_urge;
+enum { UC_STARVING_NS = UC_MILLISECOND, UC_GIVE_WAY_NS = UC_SECOND };
 
-/* Waits until the word may have changed from `seen`. Returns 0, or -EDEADLK. End every wait that was not quiet.
- */
-UCACHE_INTERNAL int uc_wait(ucache_region *region, uint64_t page, uint64_t seen, uc_urge urge,
-                            uc_waiter *waiter);
-UCACHE_INTERNAL void uc_wait_end(ucache_region *region, uint64_t page, const uc_waiter *waiter);
-UCACHE_INTERNAL bool uc_must_give_way(const ucache_region *region, uint64_t page, uint64_t state,
-                                      const uc_waiter *waiter);
+/* These two are for a page that is latched against the caller, or WANTED. They return 0 if the latch may be
+ * taken, UC_RETRY, or -EAGAIN once the caller is sure to be told of the next release. */
+UCACHE_INTERNAL int uc_turn_ask(uc_waiter *waiter, uint64_t seen, bool starving, bool gives_way);
+UCACHE_INTERNAL int uc_turn_poll(ucache_region *region, uint64_t page, bool exclusive, uint64_t seen);
+UCACHE_INTERNAL void uc_turn_end(uc_waiter *waiter);
+UCACHE_INTERNAL void uc_turn_end_poll(ucache_region *region, uint64_t page, bool exclusive);
+UCACHE_INTERNAL bool uc_turns_tick(ucache *cache);                                    /* whether to go on */
+UCACHE_INTERNAL void uc_turns_drop_polls(ucache *cache, const ucache_region *region); /* NULL: of any */
+
+/* wait.c: sleeping on a state word */
+
+/* Waits until the word may have changed from `seen`: UC_RETRY, or -EDEADLK. If `seen` has no conflict it only
+ * gives way, and returns 0 when it need not. Call uc_turn_end afterwards. */
+UCACHE_INTERNAL int uc_wait(uc_waiter *waiter, uint64_t seen, uint64_t conflicts);
 UCACHE_INTERNAL int uc_wait_for_io(ucache_region *region, uint64_t page, uint64_t *state);
-/* Every change that can end a wait goes through here. `next` replaces `seen`, and sleepers are woken. */
-UCACHE_INTERNAL bool uc_state_publish(const ucache_region *region, uint64_t *word, uint64_t *seen,
-                                      uint64_t next);
-/* The same, whatever the word holds: clears `clear`, then adds `add`. Returns the new state. */
-UCACHE_INTERNAL uint64_t uc_state_release(const ucache_region *region, uint64_t page, uint64_t clear,
-                                          uint64_t add);
-UCACHE_INTERNAL void uc_signal_event(const ucache *cache);
-/* The thread's own latches, so that it neither waits for itself nor gives way to someone who waits for it. */
-UCACHE_INTERNAL void uc_remember_latch(const uint64_t *word, uint64_t state);
-UCACHE_INTERNAL void uc_forget_latch(const uint64_t *word);
-
-/* hooks.c: each function calls the region's hook, or does the default */
-
-typedef enum uc_hook {
-    UC_HOOK_EVICTION = 1,
-    UC_HOOK_PREFETCH = 2,
-    UC_HOOK_EVICTABLE = 4,
-    UC_HOOK_BEFORE_WRITE = 8,
-    UC_HOOK_HIT = 16,
-    UC_HOOK_INSERT = 32,
-    UC_HOOK_EVICT = 64,
-    UC_HOOK_NEED = 128,
-    UC_HOOK_REGIONS = 256,
-    UC_HOOK_RULES = 512,
-} uc_hook;
-
-/* A call from the core into a hook or a store, which may call back in. */
-typedef struct uc_callout {
-    const struct uc_callout *outer;
-    const ucache *cache;
-    const ucache_region *region;
-    pid_t thread; /* set if it is listed for fault handlers to find */
-    struct uc_callout *next;
-} uc_callout;
-
-UCACHE_INTERNAL void uc_callout_begin(uc_callout *callout, const ucache *cache, const ucache_region *region);
-UCACHE_INTERNAL void uc_callout_end(const uc_callout *callout);
-UCACHE_INTERNAL bool uc_inside(const ucache *cache, const ucache_region *region); /* NULL: any region */
-UCACHE_INTERNAL int uc_check_outside(const ucache *cache, const char *call);
-
-static inline bool uc_has_hook(const uc_hook_gate *gate, uc_hook hook)
-{
-    return atomic_load(&gate->custom) & hook;
-}
-
-UCACHE_INTERNAL int uc_check_policy(const ucache_policy *policy);
-UCACHE_INTERNAL int uc_install_policy(ucache_region *region, const ucache_policy *policy);
-UCACHE_INTERNAL void uc_hook_states_free(ucache_region *region);
-UCACHE_INTERNAL void uc_update_inline_pages(ucache_region *region);
-UCACHE_INTERNAL size_t uc_hook_victims(ucache_region *region, uint64_t *pages, size_t capacity);
-UCACHE_INTERNAL void uc_hook_prefetch(ucache_region *region, uint64_t first, uint64_t count);
-UCACHE_INTERNAL bool uc_hook_allows(ucache_region *region, uc_hook hook, uint64_t page);
-UCACHE_INTERNAL void uc_hook_event(ucache_region *region, uc_hook hook, uint64_t page);
-UCACHE_INTERNAL bool uc_hook_need_to_evict(ucache *cache, size_t wanted_bytes);
-UCACHE_INTERNAL size_t uc_hook_regions(ucache *cache, ucache_region **regions, size_t capacity);
-
-/* toolkit.c: but for the hits, each does nothing in a region without rules */
-
-typedef enum uc_arrival {
-    UC_ARRIVES_IN_USE,   /* the load is the use */
-    UC_ARRIVES_EXPECTED, /* in a batch, and its first use will look like a hit */
-    UC_ARRIVES_PREFETCHED
-} uc_arrival;
-
-UCACHE_INTERNAL uint64_t uc_access(uint64_t page); /* by this thread, as in a recording */
-/* Returns the bits to publish the page with. */
-UCACHE_INTERNAL uint64_t uc_toolkit_insert(ucache_region *region, uint64_t page, uc_arrival arrival);
-UCACHE_INTERNAL void uc_toolkit_hit(ucache_region *region, uint64_t page, bool tell_now); /* never waits */
-UCACHE_INTERNAL void uc_toolkit_hit_alone(ucache_region *region, uint64_t page);          /* in a replay */
-UCACHE_INTERNAL void uc_toolkit_evict(ucache_region *region, const uint64_t *pages, size_t count);
-/* Moves a hand over so many pages, and returns how many were not used since it last passed. */
-UCACHE_INTERNAL size_t uc_toolkit_count_cold(ucache_region *region, size_t pages);
-/* A change of rules, under policy_mutex: first all that can fail, then the change. */
-UCACHE_INTERNAL int uc_toolkit_prepare(ucache_region *region, const ucache_rules *rules);
-UCACHE_INTERNAL void uc_toolkit_switch(ucache_region *region, const ucache_rules *rules, void *context);
-UCACHE_INTERNAL void uc_toolkit_free(ucache_region *region);
-UCACHE_INTERNAL int uc_toolkit_check(ucache_region *region);
 
 /* record.c */
 
@@ -157,6 +147,43 @@ static inline void uc_record(ucache_region *region, uint64_t page)
         uc_record_access(region, page);
 }
 
+/* hooks.c: each function calls the region's hook, or does the default */
+
+/* The first returns the copy of the hooks to use, which stays as it is until the second. */
+UCACHE_INTERNAL uint32_t uc_gate_enter(uc_hook_gate *gate);
+UCACHE_INTERNAL void uc_gate_leave(uc_hook_gate *gate, uint32_t copy);
+UCACHE_INTERNAL size_t uc_hook_victims(ucache_region *region, uint64_t *pages, size_t capacity);
+UCACHE_INTERNAL void uc_hook_prefetch(ucache_region *region, uint64_t first, uint64_t count);
+UCACHE_INTERNAL bool uc_hook_allows(ucache_region *region, uc_hook hook, uint64_t page);
+UCACHE_INTERNAL void uc_hook_event(ucache_region *region, uc_hook hook, uint64_t page);
+/* Tells the policy of a use that has cleared UCACHE_STATE_UNUSED from `before`. */
+UCACHE_INTERNAL void uc_hook_hit(ucache_region *region, uint64_t page, uint64_t before);
+UCACHE_INTERNAL bool uc_hook_need_to_evict(ucache *cache, size_t wanted_bytes);
+UCACHE_INTERNAL size_t uc_hook_regions(ucache *cache, ucache_region **regions, size_t capacity);
+
+/* policy.c: replacing hooks */
+
+UCACHE_INTERNAL int uc_install_policy(ucache_region *region, const ucache_policy *policy);
+UCACHE_INTERNAL void uc_policy_free(ucache_region *region);
+
+/* dirty.c: who may store to a page's memory */
+
+/* Returns false, with the state that it saw, if the page is not resident or is under I/O. The caller holds the
+ * page, or a use of its span. */
+UCACHE_INTERNAL bool uc_set_dirty(ucache_region *region, uint64_t page, uint64_t *state);
+UCACHE_INTERNAL int uc_set_dirty_for_fault(ucache_region *region, uint64_t page); /* or UC_RETRY */
+/* After a claim, and before the page's memory is dropped or protected: waits for stores by the library that
+ * began before the claim. The page is then writable if it is dirty. */
+UCACHE_INTERNAL void uc_await_tail(ucache_region *region, uint64_t page);
+UCACHE_INTERNAL void uc_await_protection(const ucache_region *region, uint64_t page);
+UCACHE_INTERNAL void uc_clear_tail(ucache_region *region,
+                                   uint64_t page); /* under an exclusive latch or a claim */
+
+/* checksum.c */
+
+UCACHE_INTERNAL void uc_checksum_seal(char *data, size_t page_size, uint64_t page);
+UCACHE_INTERNAL bool uc_checksum_holds(const char *data, size_t page_size, uint64_t page);
+
 /* batch.c: moving claimed pages to or from the store */
 
 typedef struct uc_batch {
@@ -166,7 +193,7 @@ typedef struct uc_batch {
     void (*finish)(struct uc_batch *batch, uint64_t page, int error);
     uint64_t published_state;   /* for loads: added to the state of each page */
     uc_arrival arrival;         /* for loads */
-    char *stage;                /* in a transparent region, holds the pages in the order of their adding */
+    char *stage;                /* with plain access, holds the pages in the order of their adding */
     bool stays_dirty[UC_BATCH]; /* in that order: written while stores could go on */
     char *finished_data;        /* what was moved for the page that `finish` is given */
     uc_failure failure;
@@ -185,11 +212,100 @@ UCACHE_INTERNAL void uc_batch_init(uc_batch *batch, ucache_region *region, ucach
 /* In rising order, at most UC_BATCH. May run the pages before it. Returns the memory that will be moved. */
 UCACHE_INTERNAL char *uc_batch_add(uc_batch *batch, uint64_t page);
 UCACHE_INTERNAL void uc_batch_run(uc_batch *batch); /* leaves it empty, but for its failure */
+/* Moves all of one piece of memory with the store's plain calls. On failure the message is the cause alone. */
+UCACHE_INTERNAL int uc_store_move(const ucache_store *store, ucache_op op, char *data, size_t bytes,
+                                  uint64_t offset);
 
-/* checksum.c */
+/* write.c and evict.c */
 
-UCACHE_INTERNAL void uc_checksum_seal(char *data, size_t page_size, uint64_t page);
-UCACHE_INTERNAL bool uc_checksum_holds(const char *data, size_t page_size, uint64_t page);
+typedef enum uc_dirty_victims { UC_DIRTY_STAYS, UC_DIRTY_IS_WRITTEN, UC_DIRTY_IS_DROPPED } uc_dirty_victims;
+
+typedef struct uc_eviction {
+    uc_dirty_victims dirty;
+    const ucache_region *own; /* the only region whose pages this thread writes (I12); workers do the others */
+    uint64_t forced_failures; /* how many more writes may fail before a failing store is left alone */
+    bool caller_waits;
+    bool pages_are_named; /* by a caller, and not chosen to make room */
+    bool is_search;       /* it watches latched pages, and hands no victims to the workers */
+    uint32_t patience;    /* how many more times it may pause for another evictor's claim */
+
+    uint64_t freed_bytes;
+    uint64_t held_bytes;   /* latched, pinned, or kept by is_evictable */
+    uint64_t dirty_bytes;  /* that could not be written, or not by this thread */
+    uint64_t busy_bytes;   /* under someone else's I/O */
+    uint64_t exempt_bytes; /* spared for a faulting thread */
+    uint64_t stuck_page;   /* a held or dirty one */
+    bool met_dirty;
+    uint32_t hand_offs;
+    bool awaits_worker; /* one has only just been given victims */
+    uc_failure failure;
+} uc_eviction;
+
+/* Returns how many of the pages failed, were refused, or were not tried. */
+UCACHE_INTERNAL size_t uc_write_victims(ucache_region *region, const uint64_t *pages, size_t count,
+                                        uc_eviction *eviction);
+/* Goes on after a failure. Only a sync waits for busy pages, or minds refused ones. */
+UCACHE_INTERNAL int uc_write_pages(ucache_region *region, uc_pages pages, bool for_sync);
+UCACHE_INTERNAL void uc_write_back(ucache_region *region, uc_pages pages); /* logs its failure */
+
+typedef enum uc_victim {
+    UC_VICTIM_CLAIMED,
+    UC_VICTIM_GONE,
+    UC_VICTIM_BUSY,
+    UC_VICTIM_DIRTY,
+    UC_VICTIM_HELD
+} uc_victim;
+
+/* `seen` is the state that the result is about. */
+UCACHE_INTERNAL uc_victim uc_claim_victim(ucache_region *region, uint64_t page, bool even_dirty,
+                                          uint64_t *seen);
+/* Evicts sorted pages that the caller has claimed. Returns how many went; the others are unclaimed. */
+UCACHE_INTERNAL size_t uc_evict_claimed(ucache_region *region, const uint64_t *pages, size_t count,
+                                        bool must_go);
+/* Whether the workers can take dirty victims of this region now. If not, it may set awaits_worker. */
+UCACHE_INTERNAL bool uc_may_hand_off(const ucache_region *region, uc_eviction *eviction);
+UCACHE_INTERNAL void uc_evict_pages(ucache_region *region, const uint64_t *pages, size_t count,
+                                    uc_eviction *eviction);
+
+/* reclaim.c: asking the policies for victims */
+
+UCACHE_INTERNAL void uc_slot_open(ucache_region *region);
+UCACHE_INTERNAL void uc_slot_close(ucache_region *region);   /* waits for visitors to leave */
+UCACHE_INTERNAL ucache_region *uc_slot_visit(uc_slot *slot); /* NULL if it is closed */
+UCACHE_INTERNAL void uc_slot_leave(uc_slot *slot);
+UCACHE_INTERNAL uint64_t uc_spare_pages(const ucache_region *region); /* above its smallest share */
+UCACHE_INTERNAL uint64_t uc_step_pages(const ucache_region *region);  /* the most to examine at a time */
+/* Evicts pages that the core has chosen itself. */
+UCACHE_INTERNAL void uc_evict_fallback(ucache_region *region, const uint64_t *pages, size_t count,
+                                       uc_eviction *eviction);
+/* Both stop at the first batch that frees anything. */
+UCACHE_INTERNAL void uc_reclaim(ucache *cache, uc_eviction *eviction);
+UCACHE_INTERNAL void uc_reclaim_region(ucache_region *region, uint64_t most_pages, uc_eviction *eviction);
+
+/* search.c: trying every page, when the policies have freed nothing */
+
+/* What a search that freed nothing found in the way. */
+typedef struct uc_obstacles {
+    uint64_t stuck_bytes;   /* that no waiting will free */
+    uint64_t transit_bytes; /* under I/O, or with a worker */
+    uint64_t stalled_bytes; /* the same, in a troubled region */
+    uint32_t releases;      /* moves if one of the held pages is released */
+    bool write_failed;
+} uc_obstacles;
+
+typedef struct uc_search {
+    uc_eviction eviction;
+    uint64_t started_ns;
+    bool out_of_patience; /* other regions that have pages in transit are taken for troubled */
+    uc_obstacles obstacles;
+} uc_search;
+
+UCACHE_INTERNAL void uc_search_region(ucache_region *region, uint64_t most_pages, uc_search *search);
+/* The first tries what lies above the regions' smallest shares. The second goes on to the rest, where it may.
+ */
+UCACHE_INTERNAL void uc_search_above_shares(ucache *cache, uc_search *search);
+UCACHE_INTERNAL void uc_search_within_shares(ucache *cache, uc_search *search);
+UCACHE_INTERNAL void uc_search_for_others(ucache_region *region); /* a worker's job */
 
 /* room.c: the budget */
 
@@ -200,74 +316,34 @@ typedef enum uc_need {
     UC_NEED_TO_READ,  /* the same, and the page will stay clean */
 } uc_need;
 
-UCACHE_INTERNAL uint64_t uc_room_limit(const ucache *cache); /* the budget, less what tables take of it */
-UCACHE_INTERNAL uint64_t uc_room_free(const ucache *cache);
-UCACHE_INTERNAL bool uc_tables_crowd_pages(const ucache *cache);
-UCACHE_INTERNAL bool uc_room_allows_slabs(const uc_pool *pool, uint64_t limit);
 UCACHE_INTERNAL int uc_room_make(ucache_region *region, uc_need need, uint32_t *frame); /* for one page */
-UCACHE_INTERNAL void uc_room_give(ucache_region *region, const uint32_t *frames, size_t count);
-UCACHE_INTERNAL int uc_room_fit_budget(ucache *cache);
-UCACHE_INTERNAL void uc_room_make_ahead(ucache *cache); /* a worker's job */
+UCACHE_INTERNAL int uc_room_fit(ucache *cache, uint64_t budget);
+UCACHE_INTERNAL void uc_room_make_ahead(ucache_region *region); /* a worker's job */
 
-/* shares.c */
+/* load.c */
 
-UCACHE_INTERNAL int uc_check_shares(const ucache *cache, const ucache_region_config *config);
-UCACHE_INTERNAL int uc_share_take(ucache_region *region, uc_need need);  /* one page of max_share_bytes */
-UCACHE_INTERNAL int uc_pin_charge(ucache_region *region, uint64_t page); /* for a page's first pin */
-UCACHE_INTERNAL void uc_pin_refund(ucache_region *region, uint64_t bytes);
+/* The steps of a load. Reserving takes room and a use of the page's span. The claim takes both over, or gives
+ * them back and fails. A claimed page is then published, or else aborted. */
+UCACHE_INTERNAL int uc_load_reserve(ucache_region *region, uint64_t page, uc_need need, uint32_t *frame);
+UCACHE_INTERNAL void uc_load_unreserve(ucache_region *region, uint64_t page, uint32_t frame);
+UCACHE_INTERNAL bool uc_load_claim(ucache_region *region, uint64_t page, uint32_t frame, bool past_the_end);
+UCACHE_INTERNAL void uc_load_publish(ucache_region *region, uint64_t page, uint64_t bits, uc_arrival arrival);
+UCACHE_INTERNAL void uc_load_abort(ucache_region *region, uint64_t page, int kept_error);
+UCACHE_INTERNAL void uc_evict_if_asked(ucache_region *region, size_t pages); /* by need_to_evict */
 
-/* evict.c and reclaim.c: evicting given pages, and finding which */
-
-typedef enum uc_dirty_victims { UC_DIRTY_STAYS, UC_DIRTY_IS_WRITTEN, UC_DIRTY_IS_DROPPED } uc_dirty_victims;
-
-typedef struct uc_eviction {
-    uc_dirty_victims dirty;
-    uint64_t forced_failures; /* how many more writes may fail before a failing store is left alone */
-    bool caller_waits;
-    bool pages_are_named; /* by a caller, and not chosen to make room */
-    uint64_t freed_bytes;
-    uint64_t stuck_bytes;  /* held, refused by a hook, or dirty and staying so */
-    uint64_t stuck_page;   /* one of those */
-    uint64_t busy_pages;   /* under someone else's I/O */
-    uint64_t graced_pages; /* of those, the ones that are only spared for a faulting thread */
-    bool met_dirty;
-    uc_failure failure;
-} uc_eviction;
-
-UCACHE_INTERNAL void uc_evict_pages(ucache_region *region, const uint64_t *pages, size_t count,
-                                    uc_eviction *eviction);
-/* Evicts pages that the caller has claimed. Returns how many went; the others are unclaimed. */
-UCACHE_INTERNAL size_t uc_evict_claimed(ucache_region *region, const uint64_t *pages, size_t count,
-                                        bool must_go);
-/* Ends the claim on a page that has no memory any more; `note` goes in its sharers field. */
-UCACHE_INTERNAL void uc_publish_evicted(ucache_region *region, uint64_t page, uint64_t note);
-UCACHE_INTERNAL void uc_reclaim(ucache *cache, uc_eviction *eviction); /* asks the policies */
-UCACHE_INTERNAL bool uc_reclaim_anything(ucache *cache,
-                                         uc_eviction *eviction); /* false: another thread is at it */
-/* Asks one region's policy; then, if `insist`, tries its every page and counts stuck_bytes. */
-UCACHE_INTERNAL void uc_reclaim_region(ucache_region *region, bool insist, uc_eviction *eviction);
-UCACHE_INTERNAL void uc_slot_open(ucache_region *region);
-UCACHE_INTERNAL void uc_slot_close(ucache_region *region); /* waits for visitors to leave */
+/* Loads an evicted page as a latch of this mode needs it, and publishes it with `hold` added to its state. Or
+ * returns UC_RETRY. */
+UCACHE_INTERNAL int uc_load_page(ucache_region *region, uint64_t page, unsigned mode, uint64_t hold);
+/* Loads those of the pages that are evicted, and does not wait for others' loads. */
+UCACHE_INTERNAL int uc_load_pages(ucache_region *region, uc_pages pages, uc_need need);
+UCACHE_INTERNAL void uc_load_for_nowait(ucache_region *region, const uint64_t *pages, size_t count);
 
 /* latch.c */
 
 /* ucache_latch for a checked mode. A fresh page is not zeroed: the caller must fill all of it. */
 UCACHE_INTERNAL int uc_latch(ucache_region *region, uint64_t page, unsigned mode, ucache_guard *guard);
-
-/* Has an evicted page loaded in the background, or hands over the error from the last such load. */
-UCACHE_INTERNAL int uc_latch_start_load(ucache_region *region, uint64_t page, uint64_t state);
-
-/* load.c */
-
-/* Loads an evicted page, and publishes it with `latch` added to its state. Or returns UC_RETRY. */
-UCACHE_INTERNAL int uc_load_page(ucache_region *region, uint64_t page, unsigned mode, uint64_t latch);
-/* Loads those of the pages that are evicted, and does not wait for others' loads. */
-UCACHE_INTERNAL int uc_load_pages(ucache_region *region, uc_pages pages, uc_need need);
-UCACHE_INTERNAL void uc_load_for_nowait(ucache_region *region, const uint64_t *pages, size_t count);
-/* Claims an evicted page, which takes over the caller's use of its span; a failure ends that use. */
-UCACHE_INTERNAL bool uc_claim_evicted(ucache_region *region, uint64_t page);
-/* Tells the policy of a use that has cleared UCACHE_STATE_UNUSED from `before`. */
-UCACHE_INTERNAL void uc_note_hit(ucache_region *region, uint64_t page, uint64_t before);
+/* Releases and dirties an exclusive guard under which nothing was stored past the region's end. */
+UCACHE_INTERNAL void uc_unlatch_within_end(ucache_guard *guard);
 
 /* ensure.c */
 
@@ -275,76 +351,47 @@ UCACHE_INTERNAL void uc_note_hit(ucache_region *region, uint64_t page, uint64_t 
  * that follow to find. */
 UCACHE_INTERNAL void uc_load_ahead_of_latches(ucache_region *region, uint64_t first, uint64_t count);
 
-/* write.c */
+/* cut.c */
 
-/* Returns false, with the state that it saw, if the page is not resident or is under I/O. The caller holds the
- * page, or a use of its span. */
-UCACHE_INTERNAL bool uc_set_dirty(ucache_region *region, uint64_t page, uint64_t *state);
-UCACHE_INTERNAL bool uc_set_dirty_bit(ucache_region *region, uint64_t page, uint64_t *state); /* and no more */
-UCACHE_INTERNAL void uc_write_victims(ucache_region *region, const uint64_t *pages, size_t count,
-                                      uc_eviction *eviction);
-UCACHE_INTERNAL void uc_write_back(ucache_region *region, uc_pages pages); /* a worker's job */
+/* Sets the size once no page at or past the nearer end is in use, and after `change_store`, if that is given.
+ * Without it, dirty pages are in the way too. The caller holds the length's mutex, and on UC_RETRY lets go. */
+UCACHE_INTERNAL int uc_cut(ucache_region *region, uint64_t bytes,
+                           int (*change_store)(ucache_region *region, uint64_t bytes));
 
-/* protect.c: for transparent regions only */
+/* length.c */
 
-UCACHE_INTERNAL bool uc_set_dirty_and_unprotect(ucache_region *region, uint64_t page, uint64_t *state);
-UCACHE_INTERNAL int uc_unprotect_for_fault(ucache_region *region, uint64_t page); /* or UC_RETRY */
-/* The rest are for a page that the caller has claimed. After the first, it is writable if it is dirty. */
-UCACHE_INTERNAL void uc_await_protection(const ucache_region *region, uint64_t page);
-/* Returns false if stores can go on, so that the page must stay dirty. */
-UCACHE_INTERNAL bool uc_protect_for_write(const ucache_region *region, uint64_t page, uint64_t state);
-UCACHE_INTERNAL void uc_unprotect_unwritten(const ucache_region *region, uint64_t page);
-UCACHE_INTERNAL int uc_fill_page(const ucache_region *region, uint64_t page, const char *data);
-UCACHE_INTERNAL int uc_fill_page_with_zeros(const ucache_region *region, uint64_t page);
+/* One page's part of a write that ends at or before `length`. */
+typedef struct uc_piece {
+    uint64_t page;
+    size_t start;
+    const void *data;
+    size_t bytes;
+    uint64_t length;
+} uc_piece;
 
-/* fault_threads.c and fault.c */
-
-UCACHE_INTERNAL int uc_faults_watch(ucache_region *region);
-UCACHE_INTERNAL void uc_faults_forget(ucache_region *region); /* waits for its faults in hand */
-UCACHE_INTERNAL void uc_faults_settle(const uc_faults *faults);
-UCACHE_INTERNAL void uc_faults_stop(uc_faults *faults);
-UCACHE_INTERNAL const char *uc_fault_route(const ucache_region *region);
-UCACHE_INTERNAL void uc_faults_enter_callout(uc_callout *callout);
-UCACHE_INTERNAL void uc_faults_leave_callout(const uc_callout *callout);
-UCACHE_INTERNAL bool uc_page_has_grace(const ucache_region *region, uint64_t page);
-
-/* resize.c */
-
-UCACHE_INTERNAL int uc_grow(ucache_region *region, uint64_t bytes); /* to at least this */
-UCACHE_INTERNAL int uc_adopt_store_size(ucache_region *region, bool only_growth);
-UCACHE_INTERNAL int uc_store_grow(const ucache_store *store, uint64_t bytes); /* one that is not mapped */
 UCACHE_INTERNAL int uc_store_size(const ucache_store *store, const char *name, uint64_t *bytes);
+UCACHE_INTERNAL uint64_t uc_length_to_hold(const ucache_region *region, uint64_t bytes);
+UCACHE_INTERNAL int uc_length_grow(ucache_region *region, uint64_t bytes); /* to hold at least these */
+/* Each grows the store to the piece's length, copies it, and only then makes it part of the region. One is for
+ * a page under the caller's exclusive latch. The other is for a page past the end, or else gives UC_RETRY. */
+UCACHE_INTERNAL int uc_length_append_in_page(ucache_region *region, const uc_piece *piece);
+UCACHE_INTERNAL int uc_length_append_page(ucache_region *region, const uc_piece *piece);
+UCACHE_INTERNAL int uc_length_trim_store(ucache_region *region); /* of what a failed append left */
+UCACHE_INTERNAL int uc_length_adopt_growth(ucache_region *region, pid_t faulting_thread);
+
+/* fault.c */
+
+UCACHE_INTERNAL const uc_fault_calls *uc_region_fault_calls(void);
 
 /* workers.c */
-
-typedef enum uc_job_kind {
-    UC_JOB_PREFETCH = 1,
-    UC_JOB_NOWAIT = 2,
-    UC_JOB_WRITE = 4,
-    UC_JOB_ANY = 7
-} uc_job_kind;
 
 UCACHE_INTERNAL int uc_workers_start(ucache *cache, size_t count, bool may_grow);
 /* Adds threads until they can keep the region's store busy. The caller holds the cache's mutex. */
 UCACHE_INTERNAL void uc_workers_cover(const ucache_region *region);
 UCACHE_INTERNAL void uc_workers_stop(ucache *cache);
-UCACHE_INTERNAL size_t uc_workers_count(const ucache *cache);
-/* Queues what fits, and leaves the rest in `pages`. */
-UCACHE_INTERNAL void uc_workers_push(ucache_region *region, uc_job_kind kind, uc_pages *pages);
-UCACHE_INTERNAL void uc_workers_want_room(ucache *cache);
-/* Drops the region's queued jobs of these kinds from `first` on, and waits for its running ones. */
-UCACHE_INTERNAL void uc_workers_cancel(ucache_region *region, uc_job_kind kinds, uint64_t first);
-UCACHE_INTERNAL void uc_workers_settle(ucache *cache); /* waits until nothing is queued or running */
 
 /* region.c */
 
-UCACHE_INTERNAL int uc_region_create(ucache *cache, const ucache_store *store,
-                                     const ucache_region_config *config, bool scratch, ucache_region **result);
 UCACHE_INTERNAL int uc_prepare_unmap(ucache_region *region, bool sync); /* all of an unmap that can fail */
-
-/* stats.c */
-
-UCACHE_INTERNAL void uc_stats_add(ucache_stats *total, const ucache_region *region);
-UCACHE_INTERNAL uint64_t uc_resident_bytes(const ucache_region *region);
 
 #endif

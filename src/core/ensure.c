@@ -24,12 +24,12 @@ static int uc_ensure_once(ucache_region *region, uint64_t page, uint64_t seen, u
     if (pin && (seen & UCACHE_STATE_PINS) == UCACHE_STATE_PINS)
         return UCACHE_FAIL(-EOVERFLOW, "page %" PRIu64 " of %s has as many pins as it can count", page,
                            region->name);
-    const uint64_t next = (seen & ~uc_use_bits(region, is_hit)) + pin;
-    if (next != seen && !uc_state_swap(uc_word(region, page), &seen, next))
+    const uint64_t marks = uc_use_bits(region, is_hit);
+    if (!uc_state_use(region, page, seen, marks, pin))
         return UC_RETRY;
     if (is_hit)
-        uc_note_hit(region, page, seen);
-    else if (seen & ~next & UCACHE_STATE_PREFETCHED)
+        uc_hook_hit(region, page, seen);
+    else if (seen & marks & UCACHE_STATE_PREFETCHED)
         uc_count(&uc_own_counts(region)->prefetch_hits, 1);
     return 0;
 }
@@ -65,15 +65,15 @@ static bool uc_touch_cached(ucache_region *region, uc_pages pages, bool are_hits
     for (uint64_t i = pages.first; i < pages.end; i++) {
         const uint64_t page = uc_page_at(&pages, i);
         uint64_t seen = uc_peek(region, page);
-        while ((seen & bits) && !uc_state_swap(uc_word(region, page), &seen, seen & ~bits))
-            continue;
+        while (!uc_state_use(region, page, seen, bits, 0))
+            seen = uc_peek(region, page);
         if (are_hits)
             uc_record(region, page);
         else if (seen & bits & UCACHE_STATE_PREFETCHED)
             uc_count(&uc_own_counts(region)->prefetch_hits, 1);
         if (are_hits && (seen & UCACHE_STATE_RESIDENT))
-            uc_note_hit(region, page, seen);
-        all &= (seen & (UCACHE_STATE_RESIDENT | UCACHE_STATE_IO)) == UCACHE_STATE_RESIDENT;
+            uc_hook_hit(region, page, seen);
+        all &= (seen & UCACHE_STATE_PRESENT) == UCACHE_STATE_RESIDENT;
     }
     return all;
 }
@@ -144,8 +144,9 @@ void uc_load_ahead_of_latches(ucache_region *region, uint64_t first, uint64_t co
 static int uc_prefetch(ucache_region *region, uc_pages pages)
 {
     pages.end = uc_min(pages.end, pages.first + uc_budget_pages(region));
-    uc_workers_push(region, UC_JOB_PREFETCH, &pages);
-    if (pages.first < pages.end) /* the queue is full */
+    uc_jobs_push(region, UC_JOB_PREFETCH, &pages);
+    /* If the queue is full the caller does the work. A hook does not: loads would call it again. */
+    if (pages.first < pages.end && !uc_inside(region->cache, NULL))
         uc_load_pages(region, pages, UC_NEED_AHEAD);
     return 0;
 }
@@ -168,9 +169,8 @@ static void uc_unpin(ucache_region *region, uint64_t first, uint64_t end)
 {
     for (uint64_t page = first; page < end; page++) {
         uint64_t seen = uc_peek(region, page);
-        while ((seen & UCACHE_STATE_PINS) &&
-               !uc_state_swap(uc_word(region, page), &seen, seen - UCACHE_STATE_ONE_PIN))
-            continue;
+        while ((seen & UCACHE_STATE_PINS) && !uc_state_unpin(region, page, seen))
+            seen = uc_peek(region, page);
         if ((seen & UCACHE_STATE_PINS) == UCACHE_STATE_ONE_PIN)
             uc_pin_refund(region, region->head.page_size);
     }

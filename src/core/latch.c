@@ -4,7 +4,10 @@
 extern inline int ucache_latch(ucache_region *region, uint64_t page, unsigned mode, ucache_guard *guard);
 extern inline bool ucache_validate(const ucache_guard *guard);
 
-enum { UC_LATCH_KINDS = UCACHE_OPTIMISTIC | UCACHE_SHARED | UCACHE_EXCLUSIVE };
+enum {
+    UC_GUARD_MODES = UCACHE_OPTIMISTIC | UCACHE_SHARED | UCACHE_EXCLUSIVE | UCACHE_FRESH,
+    UC_GUARD_RECORD_SHIFT = 8, /* above its mode, a guard keeps the number of its holder's record */
+};
 
 static int uc_check_mode(const ucache_region *region, unsigned mode)
 {
@@ -28,130 +31,114 @@ static uint64_t uc_latch_bits(unsigned mode)
                                    : 0;
 }
 
-static uint64_t uc_latch_conflicts(unsigned mode)
-{
-    return mode & UCACHE_EXCLUSIVE ? UCACHE_STATE_CLAIMED | UCACHE_STATE_SHARERS : UCACHE_STATE_EXCLUSIVE;
-}
-
-static uc_urge uc_latch_urge(unsigned mode, uint64_t state)
-{
-    if (!(state & uc_latch_conflicts(mode)))
-        return UC_WAIT_QUIETLY; /* only giving way */
-    return state & UCACHE_STATE_SHARERS ? UC_WAIT_INSISTING : UC_WAIT_IN_TURN;
-}
-
-int uc_latch_start_load(ucache_region *region, uint64_t page, uint64_t state)
-{
-    const int error = -(int)((state & UCACHE_STATE_SHARERS) / UCACHE_STATE_ONE_SHARER);
-    if (error) {
-        uc_span_use(region, page);
-        const bool taken = uc_state_swap(uc_word(region, page), &state, state & ~UCACHE_STATE_SHARERS);
-        uc_span_leave(region, page);
-        if (!taken)
-            return UC_RETRY;
-        return UCACHE_FAIL(error, "the background load of page %" PRIu64 " of %s failed: %s", page,
-                           region->name, error == -EBADMSG ? "its checksum does not match" : strerror(-error));
-    }
-    uc_pages wanted = {NULL, page, page + 1};
-    uc_workers_push(region, UC_JOB_NOWAIT, &wanted);
-    if (wanted.first != wanted.end) /* the queue is full, so no load will raise the event */
-        uc_signal_event(region->cache);
-    return -EAGAIN;
-}
-
 static int uc_latch_miss(ucache_region *region, uint64_t page, unsigned mode, uint64_t *state)
 {
-    if ((mode & (UCACHE_NOWAIT | UCACHE_FRESH)) == UCACHE_NOWAIT)
-        return uc_latch_start_load(region, page, *state);
     /* The page is published as shared even for an optimistic guard, so that it cannot be evicted before its
      * state has been read. */
     const int result =
         uc_load_page(region, page, mode, uc_latch_bits(mode & UCACHE_OPTIMISTIC ? UCACHE_SHARED : mode));
-    if (result)
-        return result;
-    *state = mode & UCACHE_OPTIMISTIC ? uc_state_release(region, page, 0, -UCACHE_STATE_ONE_SHARER)
-                                      : uc_state_load(uc_word(region, page));
-    return 0;
+    if (!result)
+        *state = mode & UCACHE_OPTIMISTIC ? uc_state_release_shared(region, page) : uc_state_of(region, page);
+    return result;
+}
+
+/* Returns 0 if the latch may be taken from this state, or else what the attempt returns. */
+static int uc_await_turn(uc_waiter *waiter, unsigned mode, uint64_t seen)
+{
+    const uint64_t conflicts = uc_state_conflicts(waiter->exclusive);
+    if (!(seen & conflicts) && ((mode & UCACHE_OPTIMISTIC) || !(seen & UCACHE_STATE_WANTED)))
+        return 0;
+    if (!(mode & UCACHE_NOWAIT))
+        return uc_wait(waiter, seen, conflicts);
+    /* An optimistic latch takes no turn: it would succeed inline, and never give the turn back. */
+    if ((mode & UCACHE_OPTIMISTIC) || ((seen & conflicts) && (seen & UCACHE_STATE_IO)))
+        return uc_state_add_waiter(waiter->region, waiter->page, seen, false) ? -EAGAIN : UC_RETRY;
+    return uc_turn_poll(waiter->region, waiter->page, waiter->exclusive, seen);
 }
 
 /* One attempt. Returns 0 with the page's state, UC_RETRY, or an error. */
-static int uc_latch_once(ucache_region *region, uint64_t page, unsigned mode, uint64_t *state,
-                         uc_waiter *waiter)
+static int uc_latch_once(uc_waiter *waiter, unsigned mode, uint64_t *state)
 {
+    ucache_region *const region = waiter->region;
+    const uint64_t page = waiter->page;
     if (!uc_page_exists(region, page))
         return uc_past_the_end(region, page);
-    uint64_t *const word = uc_word(region, page);
-    uint64_t seen = *state = uc_state_load(word);
+    const uint64_t seen = uc_state_of(region, page);
     if (uc_state_is_evicted(seen))
         return uc_latch_miss(region, page, mode, state);
-    const uint64_t latch = uc_latch_bits(mode);
-    if ((seen & uc_latch_conflicts(mode)) ||
-        (latch && (seen & UCACHE_STATE_WANTED) && uc_must_give_way(region, page, seen, waiter))) {
-        if (mode & UCACHE_NOWAIT) /* as a waiter, so that the release raises the event */
-            return uc_state_swap(word, &seen, seen | UCACHE_STATE_WAITERS) ? -EAGAIN : UC_RETRY;
-        const int error = uc_wait(region, page, seen, uc_latch_urge(mode, seen), waiter);
-        return error ? error : UC_RETRY;
-    }
+    const int result = uc_await_turn(waiter, mode, seen);
+    if (result)
+        return result;
     if ((mode & UCACHE_SHARED) && (seen & UCACHE_STATE_SHARERS) == UCACHE_STATE_SHARERS)
         return UCACHE_FAIL(-EOVERFLOW, "page %" PRIu64 " of %s has as many shared guards as it can count", page,
                            region->name);
-    *state = (seen & ~UCACHE_STATE_UNUSED) + latch;
-    if (*state != seen && !uc_state_swap(word, &seen, *state))
+    if (!uc_state_use(region, page, seen, UCACHE_STATE_UNUSED, uc_latch_bits(mode)))
         return UC_RETRY;
-    uc_note_hit(region, page, seen);
+    *state = (seen & ~UCACHE_STATE_UNUSED) + uc_latch_bits(mode);
+    uc_hook_hit(region, page, seen);
     return 0;
 }
 
-/* So that stores under an exclusive guard take no fault, and system calls can make them too. */
-static void uc_open_for_stores(ucache_region *region, uint64_t page)
+static unsigned uc_mode_with_holder(const ucache_region *region, uint64_t page, unsigned mode)
 {
-    uint64_t state;
-    if (region->faults)
-        uc_set_dirty(region, page, &state);
+    return (mode & UC_GUARD_MODES) |
+           (mode & UCACHE_OPTIMISTIC ? 0 : uc_holder_add(uc_word(region, page)) << UC_GUARD_RECORD_SHIFT);
+}
+
+static void uc_forget_holder(const ucache_guard *guard)
+{
+    uc_holder_remove(guard->mode >> UC_GUARD_RECORD_SHIFT, uc_word(guard->region, guard->page));
 }
 
 static void uc_grant(ucache_region *region, uint64_t page, unsigned mode, uint64_t state, ucache_guard *guard)
 {
-    if (!(mode & UCACHE_OPTIMISTIC))
-        uc_remember_latch(uc_word(region, page), state);
     if (mode & UCACHE_EXCLUSIVE) {
-        uc_open_for_stores(region, page);
+        /* So that stores under the guard take no fault, and system calls can make them too. */
+        uint64_t ignored;
+        if (region->placement.plain_access)
+            uc_set_dirty(region, page, &ignored);
         /* An optimistic reader that sees any of our stores must see the latch too. */
         UCACHE_FENCE(__ATOMIC_RELEASE);
     }
-    *guard =
-        (ucache_guard){uc_page_data(region, page), page, region, state, mode & (UC_LATCH_KINDS | UCACHE_FRESH)};
+    *guard = (ucache_guard){uc_page_data(region, page), page, region, state,
+                            uc_mode_with_holder(region, page, mode)};
 }
 
-/* The common hit, in one swap: nobody is in the way, and no hook or policy needs to hear of it. */
+/* The common hit, in one compare-and-swap: nobody is in the way, and no hook or policy needs to hear of it. */
 static bool uc_latch_at_once(ucache_region *region, uint64_t page, unsigned mode, ucache_guard *guard)
 {
     const bool exclusive = mode == UCACHE_EXCLUSIVE && !(region->flags & UCACHE_READ_ONLY);
     if ((!exclusive && mode != UCACHE_SHARED) ||
         page >= __atomic_load_n(&region->head.inline_pages, __ATOMIC_RELAXED))
         return false;
-    uint64_t seen = uc_state_load(uc_word(region, page));
-    const uint64_t obstacles = uc_latch_conflicts(mode) | UCACHE_STATE_WANTED | UCACHE_STATE_UNUSED;
-    const uint64_t next = seen + uc_latch_bits(mode);
+    const uint64_t seen = uc_state_of(region, page);
+    const uint64_t obstacles = uc_state_conflicts(exclusive) | UCACHE_STATE_WANTED | UCACHE_STATE_UNUSED;
     if ((seen & (UCACHE_STATE_RESIDENT | obstacles)) != UCACHE_STATE_RESIDENT ||
         (seen & UCACHE_STATE_SHARERS) == UCACHE_STATE_SHARERS ||
-        !uc_state_swap(uc_word(region, page), &seen, next))
+        !uc_state_use(region, page, seen, 0, uc_latch_bits(mode)))
         return false;
-    uc_grant(region, page, mode, next, guard);
+    uc_grant(region, page, mode, seen + uc_latch_bits(mode), guard);
     return true;
+}
+
+static void uc_end_polling(ucache_region *region, uint64_t page, unsigned mode)
+{
+    if ((mode & (UCACHE_NOWAIT | UCACHE_OPTIMISTIC)) == UCACHE_NOWAIT)
+        uc_turn_end_poll(region, page, mode & UCACHE_EXCLUSIVE);
 }
 
 int uc_latch(ucache_region *region, uint64_t page, unsigned mode, ucache_guard *guard)
 {
     int result;
-    uc_waiter waiter = {0};
+    uc_waiter waiter = {.region = region, .page = page, .exclusive = mode & UCACHE_EXCLUSIVE};
     uint64_t state = 0;
     do
-        result = uc_latch_once(region, page, mode, &state, &waiter);
+        result = uc_latch_once(&waiter, mode, &state);
     while (result == UC_RETRY);
-    uc_wait_end(region, page, &waiter);
+    uc_turn_end(&waiter);
     if (result)
         return result;
+    uc_end_polling(region, page, mode);
     uc_record(region, page);
     uc_grant(region, page, mode, state, guard);
     return 0;
@@ -161,8 +148,10 @@ int ucache_latch_slow(ucache_region *region, uint64_t page, unsigned mode, ucach
 {
     if (!guard)
         return UCACHE_FAIL(-EINVAL, "ucache_latch was given a NULL guard");
-    if (region && uc_latch_at_once(region, page, mode & ~(unsigned)UCACHE_NOWAIT, guard))
+    if (region && uc_latch_at_once(region, page, mode & ~(unsigned)UCACHE_NOWAIT, guard)) {
+        uc_end_polling(region, page, mode);
         return 0;
+    }
     *guard = (ucache_guard){0};
     if (!region)
         return uc_check_region(region, guard, "ucache_latch");
@@ -183,32 +172,33 @@ static int uc_check_guard(const ucache_guard *guard, const char *call)
     return uc_check_region(guard->region, guard, call);
 }
 
+int ucache_adopt_guard(ucache_guard *guard)
+{
+    const int error = uc_check_guard(guard, "ucache_adopt_guard");
+    if (error)
+        return error;
+    uc_forget_holder(guard);
+    guard->mode = uc_mode_with_holder(guard->region, guard->page, guard->mode);
+    return 0;
+}
+
 static int uc_upgrade_once(ucache_guard *guard, uc_waiter *waiter)
 {
-    uint64_t *const word = uc_word(guard->region, guard->page);
-    const uint64_t own_share = uc_latch_bits(guard->mode);
-    uint64_t seen = uc_state_load(word);
+    const uint64_t own_share = uc_latch_bits(guard->mode), seen = uc_state_of(guard->region, guard->page);
     if (!(seen & UCACHE_STATE_RESIDENT) || !uc_state_same_version(seen, guard->seen) ||
         (seen & UCACHE_STATE_CLAIMED) == UCACHE_STATE_EXCLUSIVE)
         return -EAGAIN;
-    const bool others_share = (seen & UCACHE_STATE_SHARERS) != own_share;
-    if (others_share && own_share) /* two such threads would wait for each other */
+    if (own_share &&
+        (seen & UCACHE_STATE_SHARERS) != own_share) /* two such threads would wait for each other */
         return -EAGAIN;
-    if (others_share || (seen & UCACHE_STATE_IO) ||
-        (!own_share && uc_must_give_way(guard->region, guard->page, seen, waiter))) {
-        const int error = uc_wait(guard->region, guard->page, seen,
-                                  others_share ? UC_WAIT_INSISTING : UC_WAIT_QUIETLY, waiter);
-        return error ? error : UC_RETRY;
-    }
-    const uint64_t next = (seen - own_share) | UCACHE_STATE_EXCLUSIVE;
-    if (!uc_state_swap(word, &seen, next))
-        return UC_RETRY;
-    UCACHE_FENCE(__ATOMIC_RELEASE);
-    if (!own_share)
-        uc_remember_latch(word, next);
-    uc_open_for_stores(guard->region, guard->page);
-    guard->seen = next;
-    guard->mode = UCACHE_EXCLUSIVE;
+    /* A sharer gives way to nobody, since all who starve are waiting for it. */
+    const int result = !own_share               ? uc_wait(waiter, seen, uc_state_conflicts(true))
+                       : seen & UCACHE_STATE_IO ? uc_wait(waiter, seen, UCACHE_STATE_IO)
+                                                : 0;
+    if (result || !uc_state_upgrade(guard->region, guard->page, seen))
+        return result ? result : UC_RETRY;
+    uc_forget_holder(guard);
+    uc_grant(guard->region, guard->page, UCACHE_EXCLUSIVE, (seen - own_share) | UCACHE_STATE_EXCLUSIVE, guard);
     return 0;
 }
 
@@ -217,42 +207,23 @@ int ucache_upgrade(ucache_guard *guard)
     int result = uc_check_guard(guard, "ucache_upgrade");
     if (result || (guard->mode & UCACHE_EXCLUSIVE) || (result = uc_check_writable(guard->region)))
         return result;
-    uc_waiter waiter = {0};
+    uc_waiter waiter = {.region = guard->region, .page = guard->page, .exclusive = true};
     UCACHE_FENCE(__ATOMIC_ACQUIRE); /* this is a validation too */
     do
         result = uc_upgrade_once(guard, &waiter);
     while (result == UC_RETRY);
-    uc_wait_end(guard->region, guard->page, &waiter);
+    uc_turn_end(&waiter);
     return result;
 }
 
 /* Returns the new state. */
-static uint64_t uc_release_exclusive(const ucache_guard *guard, bool changed, uint64_t next_latch)
+static uint64_t uc_release_exclusive(const ucache_guard *guard, bool changed, uint64_t next_hold)
 {
-    ucache_region *const region = guard->region;
     uint64_t state;
-    if (changed) {
-        /* What lies past the end is never written, so it must not be seen either. */
-        const uint64_t start = guard->page * region->head.page_size, size = region->size;
-        if (start + region->head.page_size > size)
-            memset((char *)uc_page_data(region, guard->page) + (size - start), 0,
-                   start + region->head.page_size - size);
-        if (!(guard->seen & UCACHE_STATE_DIRTY)) /* nothing cleans a page under this latch */
-            uc_set_dirty(region, guard->page, &state);
-    }
-    return uc_state_release(region, guard->page, UCACHE_STATE_EXCLUSIVE, UCACHE_STATE_ONE_VERSION + next_latch);
-}
-
-static void uc_release_shared(const ucache_guard *guard)
-{
-    uint64_t *const word = uc_word(guard->region, guard->page);
-    uint64_t seen = uc_state_load(word);
-    /* Only the last sharer frees anyone. */
-    while ((seen & UCACHE_STATE_SHARERS) &&
-           !((seen & UCACHE_STATE_SHARERS) == UCACHE_STATE_ONE_SHARER
-                 ? uc_state_publish(guard->region, word, &seen, seen - UCACHE_STATE_ONE_SHARER)
-                 : uc_state_swap(word, &seen, seen - UCACHE_STATE_ONE_SHARER)))
-        continue;
+    if (changed && !(guard->seen & UCACHE_STATE_DIRTY)) /* nothing cleans a page under this latch */
+        uc_set_dirty(guard->region, guard->page, &state);
+    uc_forget_holder(guard);
+    return uc_state_release_exclusive(guard->region, guard->page, next_hold);
 }
 
 int ucache_downgrade(ucache_guard *guard)
@@ -263,11 +234,9 @@ int ucache_downgrade(ucache_guard *guard)
     if (!(guard->mode & UCACHE_EXCLUSIVE) || !ucache_validate(guard))
         return UCACHE_FAIL(-EINVAL, "cannot downgrade the guard on page %" PRIu64 " of %s: it is not exclusive",
                            guard->page, guard->region->name);
-    const uint64_t *const word = uc_word(guard->region, guard->page);
-    uc_forget_latch(word);
-    guard->seen = uc_release_exclusive(guard, true, UCACHE_STATE_ONE_SHARER);
-    guard->mode = UCACHE_SHARED;
-    uc_remember_latch(word, guard->seen);
+    uc_clear_tail(guard->region, guard->page);
+    const uint64_t state = uc_release_exclusive(guard, true, UCACHE_STATE_ONE_SHARER);
+    uc_grant(guard->region, guard->page, UCACHE_SHARED, state, guard);
     return 0;
 }
 
@@ -276,14 +245,21 @@ static void uc_unlatch(ucache_guard *guard, bool changed)
     if (!guard)
         return;
     /* Validation fails in a forked child, and for a copy of an exclusive guard that was already released. */
-    if ((guard->mode & (UCACHE_SHARED | UCACHE_EXCLUSIVE)) && ucache_validate(guard)) {
-        uc_forget_latch(uc_word(guard->region, guard->page));
-        if (guard->mode & UCACHE_SHARED)
-            uc_release_shared(guard);
-        else
-            uc_release_exclusive(guard, changed || (guard->mode & UCACHE_FRESH), 0);
+    if ((guard->mode & UCACHE_SHARED) && ucache_validate(guard)) {
+        uc_forget_holder(guard);
+        uc_state_release_shared(guard->region, guard->page);
+    } else if ((guard->mode & UCACHE_EXCLUSIVE) && ucache_validate(guard)) {
+        changed |= (guard->mode & UCACHE_FRESH) != 0;
+        if (changed) /* what lies past the end is never written, so it must not be seen either */
+            uc_clear_tail(guard->region, guard->page);
+        uc_release_exclusive(guard, changed, 0);
     }
     *guard = (ucache_guard){0};
+}
+
+void uc_unlatch_within_end(ucache_guard *guard)
+{
+    uc_release_exclusive(guard, true, 0);
 }
 
 void ucache_unlatch(ucache_guard *guard)

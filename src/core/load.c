@@ -2,22 +2,9 @@
  * page may wait for nothing but its own I/O. */
 #include "core.h"
 
-bool uc_claim_evicted(ucache_region *region, uint64_t page)
-{
-    uint64_t *const word = uc_word(region, page);
-    for (uint64_t seen = uc_state_load(word); uc_state_is_evicted(seen);) {
-        const uint64_t version =
-            seen & UCACHE_STATE_VERSION ? seen & UCACHE_STATE_VERSION : region->table.version_floor;
-        if (uc_state_swap(word, &seen, version | UCACHE_STATE_CLAIMED))
-            return true;
-    }
-    uc_span_leave(region, page);
-    return false;
-}
-
-/* Takes all that the page will cost: its span first, since that changes how much room is left. Returns UC_RETRY
- * if there is none but the page no longer needs any. */
-static int uc_load_reserve(ucache_region *region, uint64_t page, uc_need need, uint32_t *frame)
+/* Its span comes first, since that changes how much room is left. Returns UC_RETRY if there is none but the
+ * page no longer needs any. */
+int uc_load_reserve(ucache_region *region, uint64_t page, uc_need need, uint32_t *frame)
 {
     uc_span_use(region, page);
     const int error = uc_room_make(region, need, frame);
@@ -27,29 +14,34 @@ static int uc_load_reserve(ucache_region *region, uint64_t page, uc_need need, u
     return uc_state_is_evicted(uc_peek(region, page)) ? error : UC_RETRY;
 }
 
-/* Claims a reserved page and gives it its frame, or gives the reservation back. */
-static bool uc_load_claim(ucache_region *region, uint64_t page, uint32_t frame)
+void uc_load_unreserve(ucache_region *region, uint64_t page, uint32_t frame)
 {
-    if (uc_claim_evicted(region, page)) {
-        /* Read after the claim: a shrink either sees the claim or is seen here. */
-        if (page < region->cut_from && uc_page_exists(region, page)) {
+    uc_span_leave(region, page);
+    uc_room_give(region, &frame, 1);
+}
+
+bool uc_load_claim(ucache_region *region, uint64_t page, uint32_t frame, bool past_the_end)
+{
+    if (uc_state_claim_for_load(region, page)) {
+        /* Read after the claim: a cut either sees the claim or is seen here. */
+        if (page < region->length.cut_from && (past_the_end || uc_page_exists(region, page))) {
             UCACHE_FENCE(__ATOMIC_RELEASE); /* a stale reader that sees the new bytes must see the eviction */
-            if (region->pool)
+            if (region->head.frames)
                 __atomic_store_n(&region->head.frames[page],
                                  frame * (uint32_t)(region->head.page_size >> UCACHE_FRAME_SHIFT),
                                  __ATOMIC_RELAXED);
             return true;
         }
-        uc_publish_evicted(region, page, 0);
+        uc_state_publish_evicted(region, page, 0);
     }
-    uc_room_give(region, &frame, 1);
+    uc_load_unreserve(region, page, frame);
     return false;
 }
 
 /* Returns 0 with the page claimed and its memory in place, UC_RETRY, or an error. */
 static int uc_load_begin(ucache_region *region, uint64_t page, uc_need need)
 {
-    if (page >= region->cut_from) { /* the shrink may yet fail */
+    if (page >= region->length.cut_from) { /* the cut may yet fail */
         if (need == UC_NEED_NOW)
             return -ENOBUFS;
         if (uc_inside(region->cache, region))
@@ -62,27 +54,25 @@ static int uc_load_begin(ucache_region *region, uint64_t page, uc_need need)
         return uc_past_the_end(region, page);
     uint32_t frame = 0;
     const int result = uc_load_reserve(region, page, need, &frame);
-    return result ? result : uc_load_claim(region, page, frame) ? 0 : UC_RETRY;
+    return result ? result : uc_load_claim(region, page, frame, false) ? 0 : UC_RETRY;
 }
 
-static void uc_load_publish(ucache_region *region, uint64_t page, uint64_t bits, uc_arrival arrival)
+void uc_load_publish(ucache_region *region, uint64_t page, uint64_t bits, uc_arrival arrival)
 {
-    bits |= uc_toolkit_insert(region, page, arrival);
+    if (uc_toolkit_insert(region, page, arrival))
+        bits |= UCACHE_STATE_MARKED;
     uc_hook_event(region, UC_HOOK_INSERT, page);
     uc_count(&uc_own_counts(region)->loaded_bytes, (int64_t)region->head.page_size);
-    uc_state_release(region, page, UCACHE_STATE_CLAIMED, UCACHE_STATE_RESIDENT + bits);
+    uc_state_publish_loaded(region, page, bits);
 }
 
 /* The page goes back to evicted (I4). */
-static void uc_load_abort(ucache_region *region, uint64_t page, uint64_t note)
+void uc_load_abort(ucache_region *region, uint64_t page, int kept_error)
 {
-    uint32_t frame = 0;
-    if (region->pool)
-        frame = uc_frame_of(region, page);
-    else
-        uc_drop_pages(-1, region->area.base, region->head.page_size, &page, 1);
-    uc_publish_evicted(region, page, note);
-    uc_room_give(region, &frame, 1);
+    const uint32_t frame = uc_frame_of(region, page);
+    uc_placement_drop(&region->placement, &page, 1);
+    uc_state_publish_evicted(region, page, kept_error);
+    uc_load_unreserve(region, page, frame);
 }
 
 static int uc_load_verify(uc_batch *batch, uint64_t page)
@@ -96,30 +86,24 @@ static int uc_load_verify(uc_batch *batch, uint64_t page)
                      "page %" PRIu64 " of %s fails its checksum: it is torn, damaged or misplaced, unless the "
                      "file has another page size or no checksums; `ucache verify` tells which",
                      page, region->name);
-    uc_failure_note(&batch->failure, -EBADMSG, ucache_last_error());
+    uc_failure_record(&batch->failure, -EBADMSG, ucache_last_error());
     return -EBADMSG;
 }
 
 static int uc_load_unstage(uc_batch *batch, uint64_t page)
 {
-    const int error = batch->stage ? uc_fill_page(batch->region, page, batch->finished_data) : 0;
+    const int error =
+        batch->stage ? uc_placement_fill(&batch->region->placement, page, batch->finished_data) : 0;
     if (error)
-        uc_failure_note(&batch->failure, error, ucache_last_error());
+        uc_failure_record(&batch->failure, error, ucache_last_error());
     return error;
 }
 
-/* What a failed load leaves in the word for the next NOWAIT latch to find. */
-static uint64_t uc_load_note(int error)
-{
-    const uint64_t note = (uint64_t)-error * UCACHE_STATE_ONE_SHARER;
-    return note & ~UCACHE_STATE_SHARERS ? EIO * UCACHE_STATE_ONE_SHARER : note;
-}
-
-static void uc_load_end(uc_batch *batch, uint64_t page, int error, bool leave_note)
+static void uc_load_end(uc_batch *batch, uint64_t page, int error, bool keeps_error)
 {
     ucache_region *const region = batch->region;
     if (error || (error = uc_load_verify(batch, page)) || (error = uc_load_unstage(batch, page))) {
-        uc_load_abort(region, page, leave_note ? uc_load_note(error) : 0);
+        uc_load_abort(region, page, keeps_error ? error : 0);
         return;
     }
     if (batch->arrival == UC_ARRIVES_EXPECTED) /* so that the caller's first touches of a list overlap */
@@ -139,34 +123,65 @@ static void uc_load_finish_nowait(uc_batch *batch, uint64_t page, int error)
     uc_load_end(batch, page, error, true);
 }
 
-static void uc_evict_if_asked(ucache_region *region, size_t pages)
+void uc_evict_if_asked(ucache_region *region, size_t pages)
 {
     if (uc_hook_need_to_evict(region->cache, pages * region->head.page_size)) {
-        uc_eviction eviction = {.dirty = UC_DIRTY_IS_WRITTEN, .caller_waits = true};
+        uc_eviction eviction = {.dirty = UC_DIRTY_IS_WRITTEN, .own = region, .caller_waits = true};
         uc_reclaim(region->cache, &eviction);
     }
 }
 
-/* With NOWAIT there is room now, or a worker makes some by loading the page after all. */
-static int uc_load_fresh(ucache_region *region, uint64_t page, unsigned mode, uint64_t latch)
+/* Has an evicted page loaded in the background, or hands over the error from the last such load. */
+static int uc_load_in_background(ucache_region *region, uint64_t page)
 {
-    int result = uc_load_begin(region, page, mode & UCACHE_NOWAIT ? UC_NEED_NOW : UC_NEED_TO_WRITE);
-    if (!result && region->faults && (result = uc_fill_page_with_zeros(region, page)))
-        uc_load_abort(region, page, 0);
-    if (!result)
-        uc_load_publish(region, page, latch, UC_ARRIVES_IN_USE);
-    if (result != -ENOBUFS || !(mode & UCACHE_NOWAIT))
-        return result;
     const uint64_t state = uc_peek(region, page);
-    return uc_state_is_evicted(state) ? uc_latch_start_load(region, page, state) : UC_RETRY;
+    if (!uc_state_is_evicted(state))
+        return UC_RETRY;
+    const int error = uc_state_load_error(state);
+    if (error) {
+        uc_span_use(region, page);
+        const bool taken = uc_state_clear_load_error(region, page, state);
+        uc_span_leave(region, page);
+        if (!taken)
+            return UC_RETRY;
+        return UCACHE_FAIL(error, "the background load of page %" PRIu64 " of %s failed: %s", page,
+                           region->name, error == -EBADMSG ? "its checksum does not match" : strerror(-error));
+    }
+    uc_pages wanted = {NULL, page, page + 1};
+    uc_jobs_push(region, UC_JOB_LOAD, &wanted);
+    if (wanted.first != wanted.end) /* the queue is full, so no load will raise the event */
+        uc_signal_event(region->cache);
+    return -EAGAIN;
 }
 
-int uc_load_page(ucache_region *region, uint64_t page, unsigned mode, uint64_t latch)
+static int uc_load_fresh(ucache_region *region, uint64_t page, uc_need need, uint64_t hold)
 {
-    if (!(mode & UCACHE_NOWAIT))
-        uc_evict_if_asked(region, 1);
+    int result = uc_load_begin(region, page, need);
+    if (!result && region->placement.plain_access &&
+        (result = uc_placement_fill(&region->placement, page, NULL)))
+        uc_load_abort(region, page, 0);
+    if (!result)
+        uc_load_publish(region, page, hold, UC_ARRIVES_IN_USE);
+    return result;
+}
+
+/* A fresh page has room now, or a worker makes some by loading it after all. So it does for the region's own
+ * hooks, which would otherwise call themselves. */
+static int uc_load_without_waiting(ucache_region *region, uint64_t page, unsigned mode, uint64_t hold)
+{
+    const int result = (mode & UCACHE_FRESH) && !uc_inside(region->cache, region)
+                           ? uc_load_fresh(region, page, UC_NEED_NOW, hold)
+                           : -ENOBUFS;
+    return result == -ENOBUFS ? uc_load_in_background(region, page) : result;
+}
+
+int uc_load_page(ucache_region *region, uint64_t page, unsigned mode, uint64_t hold)
+{
+    if (mode & UCACHE_NOWAIT)
+        return uc_load_without_waiting(region, page, mode, hold);
+    uc_evict_if_asked(region, 1);
     if (mode & UCACHE_FRESH)
-        return uc_load_fresh(region, page, mode, latch);
+        return uc_load_fresh(region, page, UC_NEED_TO_WRITE, hold);
     uc_hook_prefetch(region, page, 1);
     const int result =
         uc_load_begin(region, page, mode & UCACHE_EXCLUSIVE ? UC_NEED_TO_WRITE : UC_NEED_TO_READ);
@@ -174,7 +189,7 @@ int uc_load_page(ucache_region *region, uint64_t page, unsigned mode, uint64_t l
         return result;
     uc_batch batch;
     uc_batch_init(&batch, region, UCACHE_OP_READ, uc_load_finish);
-    batch.published_state = latch;
+    batch.published_state = hold;
     uc_batch_add(&batch, page);
     uc_batch_run(&batch);
     return uc_failure_raise(&batch.failure);
@@ -190,6 +205,7 @@ static int uc_load_sorted(uc_batch *batch, const uint64_t *pages, size_t count, 
     batch->arrival = need == UC_NEED_AHEAD ? UC_ARRIVES_PREFETCHED : UC_ARRIVES_EXPECTED;
     for (size_t next = 0; next < count;) {
         size_t reserved_count = 0;
+        UCACHE_ASSERT(I10, !batch->page_count);
         for (; next < count; next++) {
             if (!uc_state_is_evicted(uc_peek(region, pages[next])) || !uc_page_exists(region, pages[next]))
                 continue;
@@ -205,7 +221,7 @@ static int uc_load_sorted(uc_batch *batch, const uint64_t *pages, size_t count, 
                 reserved[reserved_count++] = pages[next];
         }
         for (size_t i = 0; i < reserved_count; i++)
-            if (uc_load_claim(region, reserved[i], frames[i]))
+            if (uc_load_claim(region, reserved[i], frames[i], false))
                 uc_batch_add(batch, reserved[i]);
         uc_batch_run(batch);
     }
@@ -232,23 +248,12 @@ void uc_load_for_nowait(ucache_region *region, const uint64_t *pages, size_t cou
     const int error = uc_load_sorted(&batch, pages, count, UC_NEED_TO_READ);
     for (size_t i = 0; error && i < count; i++) {
         uc_span_use(region, pages[i]);
-        if (uc_claim_evicted(region, pages[i]))
-            uc_publish_evicted(region, pages[i], uc_load_note(error));
+        if (uc_state_claim_for_load(region, pages[i]))
+            uc_state_publish_evicted(region, pages[i], error);
+        uc_span_leave(region, pages[i]);
     }
     if (error || batch.failure.error) /* the word has room for the errno alone */
         uc_log_write(&region->cache->log, UCACHE_LOG_ERROR, "%s",
                      batch.failure.error ? batch.failure.message : ucache_last_error());
     uc_signal_event(region->cache);
-}
-
-void uc_note_hit(ucache_region *region, uint64_t page, uint64_t before)
-{
-    if ((before & UCACHE_STATE_UNUSED) && uc_has_hook(&region->hooks, UC_HOOK_RULES))
-        uc_toolkit_hit(region, page, before & UCACHE_STATE_PREFETCHED);
-    if (before & UCACHE_STATE_PREFETCHED) {
-        uc_count(&uc_own_counts(region)->prefetch_hits, 1);
-        uc_hook_prefetch(region, page, 1);
-    }
-    if (uc_has_hook(&region->hooks, UC_HOOK_HIT))
-        uc_hook_event(region, UC_HOOK_HIT, page);
 }

@@ -1,4 +1,4 @@
-/* Finding victims: which region's turn it is, what its policy nominates, and the search of last resort. */
+/* Finding victims: which region's turn it is, and what its policy nominates. */
 #include "../policy/policy.h"
 #include "core.h"
 
@@ -24,23 +24,43 @@ void uc_slot_close(ucache_region *region)
         uc_os_futex_wait(visitors, seen, 0);
 }
 
-static void uc_slot_leave(uc_slot *slot)
+void uc_slot_leave(uc_slot *slot)
 {
     if (atomic_fetch_sub(&slot->visitors, 1) == 1)
         uc_os_futex_wake(&slot->visitors, 1);
 }
 
-/* NULL if there is nothing to evict there. A hook that misses must not set off its own region's hooks. */
-static ucache_region *uc_slot_visit(ucache *cache, uc_slot *slot)
+ucache_region *uc_slot_visit(uc_slot *slot)
 {
     uint32_t visitors = atomic_load(&slot->visitors);
     do
         if (!(visitors & UC_SLOT_OPEN))
             return NULL;
     while (!atomic_compare_exchange_weak(&slot->visitors, &visitors, visitors + 1));
-    ucache_region *const region = slot->region;
-    if (uc_resident_bytes(region) && !uc_inside(cache, region))
+    return slot->region;
+}
+
+/* A hook that misses must not set off its own region's hooks. And another region whose pages are all dirty has
+ * nothing to give while its workers are busy, or its store is being left alone. */
+static bool uc_has_victims(const ucache_region *region, uc_eviction *eviction)
+{
+    const uint64_t resident_bytes = uc_resident_bytes(region);
+    if (!resident_bytes || uc_inside(region->cache, region))
+        return false;
+    if (region == eviction->own || eviction->dirty != UC_DIRTY_IS_WRITTEN ||
+        uc_dirty_bytes(region) < resident_bytes)
+        return true;
+    eviction->met_dirty = true;
+    return uc_may_hand_off(region, eviction);
+}
+
+/* NULL if there is nothing to evict there. Even so, its idle tables may have to go. */
+static ucache_region *uc_visit_for_victims(uc_slot *slot, uc_eviction *eviction)
+{
+    ucache_region *const region = uc_slot_visit(slot);
+    if (!region || uc_has_victims(region, eviction))
         return region;
+    uc_table_trim(region, false);
     uc_slot_leave(slot);
     return NULL;
 }
@@ -50,22 +70,27 @@ static uint64_t uc_resident_pages(const ucache_region *region)
     return uc_resident_bytes(region) / region->head.page_size;
 }
 
-/* Of so many pages, those that others' misses may take. */
-static uint64_t uc_spare_pages(const ucache_region *region, uint64_t pages)
+uint64_t uc_spare_pages(const ucache_region *region)
 {
+    const uint64_t pages = uc_resident_pages(region);
     return pages - uc_min(pages, uc_divide_up(region->min_share_bytes, region->head.page_size));
 }
 
-/* The most pages to examine at a time. */
-static uint64_t uc_step_pages(const ucache_region *region, uint64_t pages)
+uint64_t uc_step_pages(const ucache_region *region)
 {
     const uint64_t share =
         uc_has_hook(&region->hooks, UC_HOOK_RULES) ? UC_RULES_STEP_SHARE : UC_TURNS_PER_ROUND;
-    return uc_min(pages / share + 1, UC_BATCH);
+    return uc_min(uc_resident_pages(region) / share + 1, UC_BATCH);
 }
 
-static void uc_evict_own_choice(ucache_region *region, const uint64_t *pages, size_t count,
-                                uc_eviction *eviction)
+/* A caller that cannot write does better to come back when it can. */
+static bool uc_reclaim_is_over(const uc_eviction *eviction)
+{
+    return eviction->freed_bytes || eviction->awaits_worker ||
+           (eviction->dirty == UC_DIRTY_STAYS && eviction->met_dirty);
+}
+
+void uc_evict_fallback(ucache_region *region, const uint64_t *pages, size_t count, uc_eviction *eviction)
 {
     const uint64_t freed_bytes = eviction->freed_bytes;
     uc_evict_pages(region, pages, count, eviction);
@@ -76,27 +101,38 @@ static void uc_evict_own_choice(ucache_region *region, const uint64_t *pages, si
 static void uc_evict_nominees(ucache_region *region, size_t capacity, uc_eviction *eviction)
 {
     uint64_t pages[UC_BATCH];
-    const uint64_t freed_bytes = eviction->freed_bytes, busy_pages = eviction->busy_pages;
+    const uint64_t freed_bytes = eviction->freed_bytes,
+                   busy_bytes = eviction->busy_bytes + eviction->exempt_bytes;
+    const bool met_dirty_before = eviction->met_dirty;
     eviction->met_dirty = false;
     uc_evict_pages(region, pages, uc_sort_pages(pages, uc_hook_victims(region, pages, capacity)), eviction);
-    /* Victims that another thread is evicting, or that a later try may write, were good ones. */
-    const bool useless = eviction->freed_bytes == freed_bytes && eviction->busy_pages == busy_pages &&
-                         !(eviction->met_dirty && eviction->dirty == UC_DIRTY_STAYS);
+    /* Victims that another thread is evicting, or that this one may not write, were good ones. */
+    const bool useless =
+        eviction->freed_bytes == freed_bytes && eviction->busy_bytes + eviction->exempt_bytes == busy_bytes &&
+        !(eviction->met_dirty && (eviction->dirty == UC_DIRTY_STAYS || eviction->awaits_worker));
     if (useless && uc_has_hook(&region->hooks, UC_HOOK_EVICTION))
-        uc_evict_own_choice(region, pages, uc_sort_pages(pages, uc_clock_choose(NULL, region, pages, capacity)),
-                            eviction);
+        uc_evict_fallback(region, pages, uc_sort_pages(pages, uc_clock_choose(NULL, region, pages, capacity)),
+                          eviction);
     if (eviction->met_dirty && !region->cache->victims_are_dirty)
         region->cache->victims_are_dirty = true;
+    eviction->met_dirty |= met_dirty_before;
 }
 
-static void uc_ask_until_freed(ucache_region *region, uint64_t most_pages, uc_eviction *eviction)
+static void uc_reclaim_begin(uc_eviction *eviction)
 {
-    const uint64_t pages = uc_resident_pages(region), step = uc_min(uc_step_pages(region, pages), most_pages);
-    for (uint64_t examined = 0; step && examined <= 2 * pages && !eviction->freed_bytes; examined += step) {
+    eviction->freed_bytes = 0;
+    eviction->met_dirty = eviction->awaits_worker = false;
+}
+
+void uc_reclaim_region(ucache_region *region, uint64_t most_pages, uc_eviction *eviction)
+{
+    const uint64_t pages = uc_resident_pages(region);
+    const uint64_t step = uc_inside(region->cache, region) ? 0 : uc_min(uc_step_pages(region), most_pages);
+    uc_reclaim_begin(eviction);
+    for (uint64_t examined = 0; step && examined <= 2 * pages && !uc_reclaim_is_over(eviction);
+         examined += step) {
         uc_toolkit_count_cold(region, step); /* for the hits that the hand finds */
         uc_evict_nominees(region, step, eviction);
-        if (eviction->dirty == UC_DIRTY_STAYS && eviction->met_dirty)
-            return;
     }
 }
 
@@ -104,13 +140,14 @@ static void uc_reclaim_chosen_regions(ucache *cache, uc_eviction *eviction)
 {
     ucache_region *chosen[UC_CHOSEN_REGIONS];
     const size_t count = uc_hook_regions(cache, chosen, UC_CHOSEN_REGIONS);
-    for (size_t i = 0; i < count && !eviction->freed_bytes; i++)
+    for (size_t i = 0; i < count && !uc_reclaim_is_over(eviction); i++)
         /* The hook's pointer may be stale, so it is only compared. */
         for (uc_slot *slot = cache->slots; slot < cache->slots + cache->slot_count; slot++) {
-            ucache_region *const region = slot->region == chosen[i] ? uc_slot_visit(cache, slot) : NULL;
+            ucache_region *const region =
+                slot->region == chosen[i] ? uc_visit_for_victims(slot, eviction) : NULL;
             if (!region)
                 continue;
-            uc_ask_until_freed(region, uc_spare_pages(region, uc_resident_pages(region)), eviction);
+            uc_reclaim_region(region, uc_spare_pages(region), eviction);
             uc_slot_leave(slot);
         }
 }
@@ -121,14 +158,14 @@ static uint64_t uc_take_turn(ucache *cache, uc_eviction *eviction)
 {
     const uint32_t turn = atomic_load_explicit(&cache->turn, memory_order_relaxed);
     uc_slot *const slot = &cache->slots[turn];
-    ucache_region *const region = uc_slot_visit(cache, slot);
+    ucache_region *const region = uc_visit_for_victims(slot, eviction);
     uint64_t credit = 0, capacity = 0;
     if (region) {
-        const uint64_t pages = uc_resident_pages(region), spare_pages = uc_spare_pages(region, pages);
+        const uint64_t pages = uc_resident_pages(region), spare_pages = uc_spare_pages(region);
         credit = atomic_load_explicit(&region->credit, memory_order_relaxed);
         if (credit < UC_TURNS_PER_ROUND)
             credit += pages;
-        capacity = uc_min(uc_min(credit / UC_TURNS_PER_ROUND, uc_step_pages(region, pages)), spare_pages);
+        capacity = uc_min(uc_min(credit / UC_TURNS_PER_ROUND, uc_step_pages(region)), spare_pages);
         credit = spare_pages ? credit - capacity * UC_TURNS_PER_ROUND : 0;
         atomic_store_explicit(&region->credit, credit, memory_order_relaxed);
     }
@@ -146,85 +183,17 @@ static uint64_t uc_take_turn(ucache *cache, uc_eviction *eviction)
     return examined_bytes;
 }
 
-/* Stops at the first batch that frees anything, or when every hand has been round twice and more. */
+/* Gives up when every hand has been round twice and more. */
 void uc_reclaim(ucache *cache, uc_eviction *eviction)
 {
-    eviction->freed_bytes = 0;
+    uc_reclaim_begin(eviction);
     if (uc_has_hook(&cache->hooks, UC_HOOK_REGIONS))
         uc_reclaim_chosen_regions(cache, eviction);
     uint64_t examined_bytes = 0, empty_turns = 0;
-    while (!eviction->freed_bytes && examined_bytes <= cache->page_bytes / 2 * 5 &&
+    while (!uc_reclaim_is_over(eviction) && examined_bytes <= cache->memory.used_bytes / 2 * 5 &&
            empty_turns <= (uint64_t)cache->slot_count * UC_TURNS_PER_ROUND) {
         const uint64_t bytes = uc_take_turn(cache, eviction);
         examined_bytes += bytes;
         empty_turns = bytes ? 0 : empty_turns + 1;
-        /* A caller that cannot write does better to come back when it can. */
-        if (eviction->dirty == UC_DIRTY_STAYS && eviction->met_dirty)
-            return;
     }
-}
-
-static void uc_search_pages(ucache_region *region, uint64_t from, uint64_t end, size_t step,
-                            uc_eviction *eviction)
-{
-    uint64_t pages[UC_BATCH];
-    for (size_t count; !eviction->freed_bytes &&
-                       (count = uc_table_find(region, &from, end, UCACHE_STATE_RESIDENT, pages, step));)
-        uc_evict_own_choice(region, pages, count, eviction);
-}
-
-/* From the hand on, so that each search tries other pages of a store that fails on some. */
-static void uc_search_region(ucache_region *region, uint64_t most_pages, uc_eviction *eviction)
-{
-    const uint64_t hand = region->hand,
-                   step = uc_min(uc_step_pages(region, uc_resident_pages(region)), most_pages);
-    uc_search_pages(region, hand, UINT64_MAX, step, eviction);
-    uc_search_pages(region, 0, hand, step, eviction);
-}
-
-void uc_reclaim_region(ucache_region *region, bool insist, uc_eviction *eviction)
-{
-    const uint64_t forced_failures = eviction->forced_failures;
-    eviction->freed_bytes = eviction->forced_failures = 0;
-    if (uc_inside(region->cache, region))
-        return;
-    uc_ask_until_freed(region, UC_BATCH, eviction);
-    eviction->stuck_bytes = 0;
-    eviction->forced_failures = forced_failures;
-    if (insist && !eviction->freed_bytes && !pthread_mutex_trylock(&region->cache->search_mutex)) {
-        uc_search_region(region, UC_BATCH, eviction);
-        pthread_mutex_unlock(&region->cache->search_mutex);
-    }
-}
-
-/* Either the regions that are above their smallest shares, or the others. */
-static void uc_search_regions(ucache *cache, bool above_share, uc_eviction *eviction)
-{
-    for (uc_slot *slot = cache->slots; slot < cache->slots + cache->slot_count && !eviction->freed_bytes;
-         slot++) {
-        ucache_region *const region = uc_slot_visit(cache, slot);
-        if (!region)
-            continue;
-        const uint64_t spare_pages =
-            region->min_share_bytes ? uc_spare_pages(region, uc_resident_pages(region)) : UC_BATCH;
-        if (above_share == (spare_pages > 0))
-            uc_search_region(region, uc_max(spare_pages, 1), eviction);
-        uc_slot_leave(slot);
-    }
-}
-
-/* Tries every page until one goes. If none does, stuck_bytes says how much of the cache cannot. Only one thread
- * searches at a time: two would each take the other's claims for pages about to be freed. */
-bool uc_reclaim_anything(ucache *cache, uc_eviction *eviction)
-{
-    if (pthread_mutex_trylock(&cache->search_mutex))
-        return false;
-    eviction->freed_bytes = eviction->stuck_bytes = 0;
-    const uint64_t busy_pages = eviction->busy_pages - eviction->graced_pages;
-    uc_search_regions(cache, true, eviction);
-    /* A smallest share gives way only to pages that cannot go, not to those that are in transit. */
-    if (eviction->busy_pages - eviction->graced_pages == busy_pages)
-        uc_search_regions(cache, false, eviction);
-    pthread_mutex_unlock(&cache->search_mutex);
-    return true;
 }

@@ -38,7 +38,7 @@ void uc_record_access(ucache_region *region, uint64_t page)
     pthread_mutex_lock(&region->record_mutex);
     uc_recording *const recording = region->recording;
     if (recording) {
-        recording->words[recording->count++] = htole64(uc_access(page));
+        recording->words[recording->count++] = htole64(uc_recorded_access(page));
         if (recording->count == UC_RECORD_WORDS)
             uc_recording_flush(recording);
     }

@@ -18,12 +18,10 @@ static int uc_region_reserve_exactly(ucache_region *region, uint64_t max_size)
 {
     const uint64_t pages = uc_divide_up(max_size, region->head.page_size);
     int error = uc_table_create(region, pages);
-    if (!error && !region->pool &&
-        (error =
-             uc_area_reserve(&region->area, pages, region->head.page_size, region->flags & UCACHE_TRANSPARENT)))
+    if (!error && (error = uc_placement_reserve(&region->placement, pages)))
         uc_table_destroy(region);
     region->max_size = max_size;
-    region->head.memory = region->pool ? region->pool->base : region->area.base;
+    region->head.memory = region->placement.base;
     return error;
 }
 
@@ -37,34 +35,9 @@ static int uc_region_reserve(ucache_region *region, uint64_t max_size, uint64_t 
     if (error)
         return UCACHE_FAIL(error == -EINVAL ? -ENOMEM : error,
                            "cannot reserve address space for %s with a max_size of %" PRIu64
-                           " bytes: %s; lower max_size, "
-                           "%sor see `ulimit -v`, vm.overcommit_memory and vm.max_map_count",
-                           region->name, bytes, strerror(-error), region->pool ? "" : "use UCACHE_POOLED, ");
-    return 0;
-}
-
-/* A pool cannot move, so it reserves for any budget that the machine could bear. */
-static int uc_region_join_pool(ucache_region *region)
-{
-    ucache *const cache = region->cache;
-    uc_pool *pool = cache->pools;
-    while (pool && pool->frame_bytes != region->head.page_size)
-        pool = pool->next;
-    if (!pool) {
-        const uint64_t spare =
-            uc_min(uc_min(2 * uc_os_ram_bytes(), cache->address_space / 8), UCACHE_MAX_BUDGET_BYTES);
-        const int error = uc_pool_create(region->head.page_size, cache->budget + UC_HUGE_PAGE_BYTES,
-                                         spare + UC_HUGE_PAGE_BYTES, &pool);
-        if (error)
-            return UCACHE_FAIL(error,
-                               "cannot reserve a pool for %s with a budget of %zu bytes: %s; lower the budget, "
-                               "or see `ulimit -v`",
-                               region->name, ucache_budget(cache), strerror(-error));
-        pool->next = cache->pools;
-        cache->pools = pool;
-    }
-    pool->regions++;
-    region->pool = pool;
+                           " bytes: %s; %s, or see `ulimit -v`, vm.overcommit_memory and vm.max_map_count",
+                           region->name, bytes, strerror(-error),
+                           uc_placement_reserve_remedy(&region->placement));
     return 0;
 }
 
@@ -75,7 +48,7 @@ static int uc_region_join(ucache_region *region, const ucache_region_config *con
     if (cache->region_count == UC_MAX_REGIONS)
         return UCACHE_FAIL(-EMFILE, "cannot map %s: a cache holds at most %d regions", region->name,
                            UC_MAX_REGIONS);
-    int error = config->flags & UCACHE_POOLED ? uc_region_join_pool(region) : 0;
+    int error = uc_placement_open(&region->placement, &cache->memory, region->name, config, cache->budget);
     if (error || (error = uc_region_reserve(region, config->max_size, size)))
         return error;
     uint32_t slot = cache->region_count == cache->slot_count ? cache->slot_count : 0;
@@ -85,8 +58,20 @@ static int uc_region_join(ucache_region *region, const ucache_region_config *con
     cache->slots[slot].region = region;
     cache->slot_count = (uint32_t)uc_max(cache->slot_count, slot + 1);
     cache->region_count++;
+    cache->least_budget =
+        uc_max(cache->least_budget, config->page_size * uc_placement_least_pages(config->flags));
     uc_workers_cover(region);
-    return 0;
+    return uc_placement_watch(&region->placement, uc_region_fault_calls(), region);
+}
+
+static void uc_region_mutexes(ucache_region *region, int (*action)(pthread_mutex_t *mutex))
+{
+    action(&region->length.mutex);
+    action(&region->length.tail_mutex);
+    action(&region->policy_mutex);
+    action(&region->flush_mutex);
+    action(&region->record_mutex);
+    action(&region->failure_mutex);
 }
 
 static void uc_region_free(ucache_region *region)
@@ -94,29 +79,25 @@ static void uc_region_free(ucache_region *region)
     ucache *const cache = region->cache;
     if (ucache_record_stop(region))
         uc_log_write(&cache->log, UCACHE_LOG_ERROR, "%s", ucache_last_error());
-    uc_hook_states_free(region);
-    uc_toolkit_free(region);
+    uc_policy_free(region);
     uc_pin_refund(region, uc_counted(&region->stats.pinned_bytes));
-    uc_area_free(&region->area);
+    uc_trouble_ends(region);
+    uc_placement_drop_all(&region->placement);
     pthread_mutex_lock(&cache->mutex);
     uc_table_destroy(region);
-    if (region->pool && !--region->pool->regions)
-        cache->page_bytes -= uc_pool_empty(region->pool);
+    uc_placement_close(&region->placement);
     if (cache->slots[region->slot].region == region) {
         cache->slots[region->slot].region = NULL;
         cache->region_count--;
         uc_stats_add(&cache->unmapped_stats, region);
     }
     pthread_mutex_unlock(&cache->mutex);
-    pthread_mutex_destroy(&region->size_mutex);
-    pthread_mutex_destroy(&region->policy_mutex);
-    pthread_mutex_destroy(&region->flush_mutex);
-    pthread_mutex_destroy(&region->record_mutex);
+    uc_region_mutexes(region, pthread_mutex_destroy);
     free(region);
 }
 
-int uc_region_create(ucache *cache, const ucache_store *store, const ucache_region_config *config, bool scratch,
-                     ucache_region **result)
+int uc_region_create(ucache *cache, const ucache_store *store, const ucache_region_config *config,
+                     bool temporary, ucache_region **result)
 {
     const char *const name = store->name ? store->name : "the caller's store";
     uint64_t size = 0;
@@ -134,10 +115,14 @@ int uc_region_create(ucache *cache, const ucache_store *store, const ucache_regi
     region->cache = cache;
     region->head.page_size = config->page_size;
     region->flags = config->flags;
-    region->scratch = scratch;
+    region->temporary = temporary;
     region->min_share_bytes = config->min_share_bytes;
     region->max_share_bytes = config->max_share_bytes;
-    region->cut_from = UINT64_MAX;
+    region->length.cut_from = UINT64_MAX;
+    for (uc_job_kind kind = UC_JOB_LOAD; kind < UC_JOB_KINDS; kind++) {
+        region->queues[kind].region = region;
+        region->queues[kind].kind = kind;
+    }
     region->store = *store;
     ucache_store_info info = {0};
     if (store->describe)
@@ -147,19 +132,14 @@ int uc_region_create(ucache *cache, const ucache_store *store, const ucache_regi
     region->fault_context = config->fault_context;
     region->unflushed =
         !(config->flags & UCACHE_READ_ONLY); /* an earlier writer may have died before its sync */
-    pthread_mutex_init(&region->size_mutex, NULL);
-    pthread_mutex_init(&region->policy_mutex, NULL);
-    pthread_mutex_init(&region->flush_mutex, NULL);
-    pthread_mutex_init(&region->record_mutex, NULL);
+    uc_region_mutexes(region, uc_mutex_init);
     pthread_mutex_lock(&cache->mutex);
     error = uc_region_join(region, config, uc_max(size, uc_round_up(config->size, config->page_size)));
     pthread_mutex_unlock(&cache->mutex);
     if (!error)
         error = uc_install_policy(region, config->policy);
-    if (!error && (config->flags & UCACHE_TRANSPARENT))
-        error = uc_faults_watch(region);
-    if (error || (error = uc_adopt_store_size(region, false)) || (error = uc_grow(region, config->size))) {
-        uc_faults_forget(region);
+    if (error || (error = uc_adopt_length(region)) || (error = uc_length_grow(region, config->size))) {
+        uc_placement_unwatch(&region->placement);
         uc_region_free(region);
         return error;
     }
@@ -177,7 +157,7 @@ int uc_prepare_unmap(ucache_region *region, bool sync)
             if (uc_state_is_latched(uc_peek(region, pages[i])))
                 return UCACHE_FAIL(-EBUSY, "cannot unmap %s: page %" PRIu64 " is still latched", region->name,
                                    pages[i]);
-    return sync && !region->scratch ? ucache_sync(region, 0, UCACHE_ALL) : 0;
+    return sync && !region->temporary ? ucache_sync(region, 0, UCACHE_ALL) : 0;
 }
 
 static int uc_unmap(ucache_region *region, bool sync, const char *call)
@@ -188,12 +168,13 @@ static int uc_unmap(ucache_region *region, bool sync, const char *call)
     if (error || (error = uc_check_outside(region->cache, call)) || (error = uc_prepare_unmap(region, sync)))
         return error;
     region->closing = true;
-    uc_faults_forget(region);
-    uc_workers_cancel(region, UC_JOB_ANY, 0);
+    uc_placement_unwatch(&region->placement);
+    uc_cancel_all_jobs(region);
+    uc_turns_drop_polls(region->cache, region);
     uc_slot_close(region);
-    /* Nobody else can reach the pages now, so they need no claim. The area goes whole, and first, since its
-     * room is about to be given to others. */
-    uc_area_free(&region->area);
+    /* Nobody else can reach the pages now, so they need no claim. Their memory goes whole, and first, since
+     * their room is about to be given to others. */
+    uc_placement_drop_all(&region->placement);
     uint64_t pages[UC_BATCH], from = 0;
     for (size_t count;
          (count = uc_table_find(region, &from, UINT64_MAX, UCACHE_STATE_RESIDENT, pages, UC_BATCH));)
@@ -213,29 +194,4 @@ int ucache_unmap(ucache_region *region)
 int ucache_abandon(ucache_region *region)
 {
     return uc_unmap(region, false, "ucache_abandon");
-}
-
-uint64_t ucache_size(const ucache_region *region)
-{
-    return region ? region->size : 0;
-}
-
-size_t ucache_page_size(const ucache_region *region)
-{
-    return region ? region->head.page_size : 0;
-}
-
-size_t ucache_usable_page_size(const ucache_region *region)
-{
-    return region ? region->head.page_size - (region->flags & UCACHE_CHECKSUMS ? UC_CHECKSUM_BYTES : 0) : 0;
-}
-
-ucache *ucache_cache_of(const ucache_region *region)
-{
-    return region ? region->cache : NULL;
-}
-
-void *ucache_base(const ucache_region *region)
-{
-    return region ? region->area.base : NULL;
 }

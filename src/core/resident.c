@@ -8,6 +8,16 @@ bool ucache_is_cached(const ucache_region *region, uint64_t page)
     return region && (uc_peek(region, page) & UCACHE_STATE_RESIDENT);
 }
 
+uc_page_status uc_page_status_of(const ucache_region *region, uint64_t page)
+{
+    const uint64_t state = uc_peek(region, page);
+    return (uc_page_status){.evicted = uc_state_is_evicted(state),
+                            .held = uc_state_is_held(state),
+                            .busy = state & UCACHE_STATE_IO,
+                            .dirty = state & UCACHE_STATE_DIRTY,
+                            .prefetched = state & UCACHE_STATE_PREFETCHED};
+}
+
 size_t ucache_cached_pages(const ucache_region *region, uint64_t first, uint64_t *pages, size_t capacity)
 {
     return region && pages ? uc_table_find(region, &first, UINT64_MAX, UCACHE_STATE_RESIDENT, pages, capacity)
@@ -40,12 +50,12 @@ bool ucache_mark_unused(ucache_region *region, uint64_t page)
 {
     uint64_t seen = region ? uc_peek(region, page) : 0;
     while ((seen & (UCACHE_STATE_RESIDENT | UCACHE_STATE_MARKED)) == UCACHE_STATE_RESIDENT &&
-           !uc_state_swap(uc_word(region, page), &seen, seen | UCACHE_STATE_MARKED))
-        continue;
+           !uc_state_mark(region, page, seen))
+        seen = uc_state_of(region, page);
     return seen & UCACHE_STATE_MARKED;
 }
 
-/* A pool keeps no table from frames to pages, so this searches the cached ones. */
+/* There is no table from frames to pages, so this searches the cached ones. */
 static bool uc_find_frame(const ucache_region *region, uintptr_t address, uint64_t *page)
 {
     uint64_t pages[UC_BATCH], from = 0;
@@ -68,8 +78,8 @@ int ucache_page_of(const ucache_region *region, const void *address, uint64_t *p
     if (error)
         return error;
     const uint64_t index = ((uintptr_t)address - (uintptr_t)region->head.memory) / region->head.page_size;
-    if (region->pool ? index < region->pool->capacity && uc_find_frame(region, (uintptr_t)address, page)
-                     : index < uc_page_count(region) && (*page = index, true))
+    if (region->head.frames ? uc_find_frame(region, (uintptr_t)address, page)
+                            : index < uc_page_count(region) && (*page = index, true))
         return 0;
     return UCACHE_FAIL(-ERANGE, "the address %p is in no page of %s", address, region->name);
 }

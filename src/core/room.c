@@ -1,162 +1,264 @@
-/* The budget: taking room for a page, making room when there is none, and deciding that there can be none. */
+/* Finding room: one loop serves a miss under the budget, a miss under its region's largest share, and a lower
+ * budget. It frees what it can, waits for what is in transit, and refuses only what can never fit (I7). */
 #include "core.h"
 
 enum {
-    UC_FREE_TABLE_BYTES =
-        4 * UC_MIB, /* with a 32nd of the budget, this much of the tables comes on top of it */
-    UC_FREE_TABLE_SHARE = 32,
-    UC_THREAD_BYTES = 48 * UC_KIB, /* of stack and ring, which share that allowance */
-    UC_PAGES_KEEP_SHARE = 8,       /* however large the tables grow */
-    UC_HUGE_SLAB_SHARE = 4,        /* a smaller budget gets no huge pages */
-    UC_RESERVE_SHARE = 16,         /* kept free by the workers while victims are dirty */
+    UC_OVERDRAFT_BYTES = UC_MIB,
+    UC_STALL_NS = 50 * UC_MILLISECOND,  /* that a miss waits for another region's store */
+    UC_CONFIRM_NS = 5 * UC_MILLISECOND, /* for which the same pages must stay held */
+    UC_GIVE_UP_NS = UC_SECOND,
+    UC_PAUSE_STEP_NS = 50 * UC_MICROSECOND,
+    UC_MOST_PAUSE_STEPS = 20,
+    UC_MOST_WORKER_PAUSES = 40,
+    UC_RESERVE_SHARE = 16, /* kept free by the workers while victims are dirty */
     UC_RESERVE_MAX_BYTES = 16 * UC_MIB,
     UC_RESERVE_MIN_PAGES = 8,
     UC_RESERVE_LOOKS = 256, /* by a thread that uses all of it */
 };
 
-static uint64_t uc_table_excess(const ucache *cache, uint64_t budget)
-{
-    const uint64_t table_bytes = atomic_load_explicit(&cache->table_bytes, memory_order_relaxed);
-    const uint64_t thread_bytes =
-        uc_min((uint64_t)uc_queue_thread_count() * UC_THREAD_BYTES, UC_FREE_TABLE_BYTES - UC_MIB);
-    return table_bytes - uc_min(table_bytes, UC_FREE_TABLE_BYTES - thread_bytes + budget / UC_FREE_TABLE_SHARE);
-}
-
-bool uc_tables_crowd_pages(const ucache *cache)
-{
-    return uc_table_excess(cache, cache->budget) > 0;
-}
-
-uint64_t uc_room_limit(const ucache *cache)
-{
-    const uint64_t budget = cache->budget;
-    return budget - uc_min(uc_table_excess(cache, budget), budget - budget / UC_PAGES_KEEP_SHARE);
-}
-
-uint64_t uc_room_free(const ucache *cache)
-{
-    uint64_t room = uc_room_limit(cache);
-    for (const uc_pool *pool = cache->pools; pool; pool = pool->next)
-        room += uc_pool_warm_bytes(pool);
-    return room - uc_min(room, cache->page_bytes);
-}
-
-bool uc_room_allows_slabs(const uc_pool *pool, uint64_t limit)
-{
-    return pool->slab_frames * pool->frame_bytes <= limit / UC_HUGE_SLAB_SHARE;
-}
-
-/* Returns 0, -ENOBUFS if there is no room under `limit`, or another error. */
-static int uc_room_take(ucache_region *region, uint64_t limit, uint32_t *frame)
-{
-    ucache *const cache = region->cache;
-    uc_pool *const pool = region->pool;
-    uint64_t bytes = region->head.page_size;
-    if (!pool)
-        return uc_charge(&cache->page_bytes, bytes, limit) ? 0 : -ENOBUFS;
-    if (cache->page_bytes <= limit && uc_pool_take(pool, frame))
-        return 0;
-    const uint64_t slab_bytes = pool->slab_frames * bytes;
-    const bool slab = uc_room_allows_slabs(pool, limit) && uc_charge(&cache->page_bytes, slab_bytes, limit);
-    if (slab)
-        bytes = slab_bytes;
-    else if (!uc_charge(&cache->page_bytes, bytes, limit))
-        return -ENOBUFS;
-    const int64_t backed_bytes = uc_pool_grow(pool, slab, frame);
-    cache->page_bytes -= bytes - (backed_bytes < 0 ? 0 : (uint64_t)backed_bytes);
-    if (backed_bytes < 0)
-        return UCACHE_FAIL((int)backed_bytes, "cannot get memory for a page of %s: %s; lower the budget",
-                           region->name, strerror((int)-backed_bytes));
-    return 0;
-}
-
-void uc_room_give(ucache_region *region, const uint32_t *frames, size_t count)
-{
-    if (region->max_share_bytes)
-        region->share_bytes -= count * region->head.page_size;
-    if (region->pool)
-        uc_pool_give(region->pool, frames, count);
-    else
-        region->cache->page_bytes -= count * region->head.page_size;
-}
-
-/* Gives back warm frames until `wanted_bytes` fit under the limit. The taker's own pool only gets it down to
- * the limit, since a warm frame there is room already. Returns the bytes that went, or a negative errno. */
-static int64_t uc_room_shed(ucache *cache, const uc_pool *own, uint64_t wanted_bytes, uint64_t limit)
-{
-    int64_t bytes = 0;
-    for (uc_pool *pool = cache->pools; pool && !bytes; pool = pool->next) {
-        const uint64_t needed = cache->page_bytes + (pool == own ? 0 : wanted_bytes);
-        bytes = needed > limit ? uc_pool_shed(pool, cache->dropper, needed - limit) : 0;
-    }
-    if (bytes > 0)
-        cache->page_bytes -= (uint64_t)bytes;
-    return bytes;
-}
-
-typedef struct uc_search {
-    const uc_pool *own_pool;
+typedef struct uc_room_request {
+    ucache *cache;
+    ucache_region *region; /* that wants a page; NULL if the cache is to fit `budget` */
+    uint64_t budget;
     uc_need need;
-    uint32_t verdicts;
-    uint32_t pauses;
-    uc_eviction eviction;
-} uc_search;
+    uint32_t frame;
 
-static uc_search uc_search_for(const uc_pool *own_pool, uc_need need)
+    /* What the last try ran into. */
+    bool share_is_full;
+    uint64_t limit;
+    bool frames_are_stuck; /* free ones, which the kernel will not take back */
+
+    uint32_t overdrafts; /* granted to this request alone */
+    uint32_t pauses, worker_pauses;
+    uint64_t stuck_since_ns, confirming_since_ns, nothing_moves_since_ns;
+    uint32_t releases;
+} uc_room_request;
+
+static uint64_t uc_wanted_bytes(const uc_room_request *request)
 {
-    return (uc_search){.own_pool = own_pool,
-                       .need = need,
-                       .eviction = {.dirty = need == UC_NEED_NOW ? UC_DIRTY_STAYS : UC_DIRTY_IS_WRITTEN,
-                                    .caller_waits = need >= UC_NEED_TO_WRITE}};
+    return request->region ? request->region->head.page_size : 0;
 }
 
-/* Frees something, or waits a moment for others' I/O. Returns false once it is sure that pages which cannot go
- * leave no room for `wanted_bytes` (I7). Anything short of that is in transit, and will be free or evictable.
- */
-static bool uc_room_search(ucache *cache, uint64_t wanted_bytes, uint64_t limit, uc_search *search)
+/* A troubled region would only fill an overdraft with more pages that cannot go. */
+static bool uc_may_share_overdraft(const uc_room_request *request)
 {
-    uc_eviction *const eviction = &search->eviction;
-    const int64_t shed_bytes = uc_room_shed(cache, search->own_pool, wanted_bytes, limit);
-    if (shed_bytes < 0)
-        uc_failure_note(&eviction->failure, (int)shed_bytes, "the kernel refuses MADV_DONTNEED on free frames");
-    if (shed_bytes)
-        return shed_bytes > 0;
-    if (!search->verdicts) {
-        uc_reclaim(cache, eviction);
-        if (eviction->freed_bytes)
-            return true;
+    return request->region && request->need >= UC_NEED_TO_WRITE &&
+           (request->need == UC_NEED_TO_READ || !request->region->troubled);
+}
+
+/* Returns 0, -ENOBUFS if there is no room, or another error. */
+static int uc_room_try(uc_room_request *request)
+{
+    ucache *const cache = request->cache;
+    ucache_region *const region = request->region;
+    if (!region) {
+        request->limit = uc_room_limit(cache, request->budget);
+        return cache->memory.used_bytes <= request->limit ? 0 : -ENOBUFS;
     }
-    if (search->need < UC_NEED_TO_WRITE)
-        return false;
-    eviction->forced_failures = search->verdicts ? 0 : UC_FORCED_FAILURES;
-    const bool searched = uc_reclaim_anything(cache, eviction);
-    eviction->forced_failures = 0;
-    if (searched && eviction->freed_bytes) {
-        search->verdicts = 0;
+    const uint64_t page_size = region->head.page_size, unit = uc_max(UC_OVERDRAFT_BYTES, page_size);
+    request->limit = region->max_share_bytes + request->overdrafts * unit;
+    request->share_is_full =
+        region->max_share_bytes && !uc_charge(&region->share_bytes, page_size, request->limit);
+    if (request->share_is_full)
+        return -ENOBUFS;
+    const bool shares_overdraft = cache->overdrawn && uc_may_share_overdraft(request);
+    request->limit = uc_room_limit(cache, request->budget ? request->budget : cache->budget) +
+                     (request->overdrafts + shares_overdraft) * unit;
+    const int error = uc_placement_take(&region->placement, request->limit, &request->frame);
+    if (error && region->max_share_bytes)
+        region->share_bytes -= page_size;
+    return error;
+}
+
+static void uc_room_pause(uc_room_request *request)
+{
+    request->pauses += request->pauses < UC_MOST_PAUSE_STEPS;
+    uc_os_sleep(request->pauses * UC_PAUSE_STEP_NS);
+}
+
+/* Gives back free frames, or evicts what the policies nominate. */
+static bool uc_room_reclaim(uc_room_request *request, uc_eviction *eviction)
+{
+    ucache_region *const region = request->region;
+    if (request->share_is_full) {
+        uc_reclaim_region(region, UC_BATCH, eviction);
+        return eviction->freed_bytes;
+    }
+    const int64_t shed_bytes =
+        uc_memory_shed(&request->cache->memory, region ? &region->placement : NULL, request->limit);
+    request->frames_are_stuck = shed_bytes < 0;
+    if (shed_bytes < 0)
+        uc_failure_record(&eviction->failure, (int)shed_bytes,
+                          "the kernel refuses MADV_DONTNEED on free frames");
+    if (shed_bytes > 0)
+        return true;
+    uc_reclaim(request->cache, eviction);
+    /* A region that has its smallest share loses nothing by replacing a page of its own, and need not wait for
+     * another's dirty pages. */
+    if (!eviction->freed_bytes && !eviction->awaits_worker && eviction->met_dirty && region &&
+        region->min_share_bytes && uc_resident_bytes(region) >= region->min_share_bytes)
+        uc_reclaim_region(region, 1, eviction);
+    return eviction->freed_bytes;
+}
+
+/* Returns whether the tables of all regions together now take less. */
+static bool uc_room_trim_tables(ucache *cache, uint64_t budget)
+{
+    const uint64_t before = cache->table_bytes;
+    for (uc_slot *slot = cache->slots;
+         slot < cache->slots + cache->slot_count && uc_tables_crowd_pages(cache, budget); slot++) {
+        ucache_region *const region = uc_slot_visit(slot);
+        if (!region)
+            continue;
+        uc_table_trim(region, true);
+        uc_slot_leave(slot);
+    }
+    return cache->table_bytes < before;
+}
+
+/* When a store in trouble fills the budget, other regions, and its own readers, go on in a small overdraft. */
+static bool uc_room_overdraw_for_trouble(uc_room_request *request, const uc_obstacles *obstacles)
+{
+    if (request->share_is_full) {
+        if (request->overdrafts || !obstacles->write_failed || request->need != UC_NEED_TO_READ)
+            return false;
+        request->overdrafts++;
         return true;
     }
-    /* Inside a hook, what is in transit may be this thread's own. */
-    if ((searched && eviction->stuck_bytes + wanted_bytes > limit) || uc_inside(cache, NULL))
-        search->verdicts++;
-    if (search->verdicts == UC_VERDICTS)
+    return (obstacles->write_failed || obstacles->stalled_bytes) && uc_may_share_overdraft(request) &&
+           !atomic_exchange(&request->cache->overdrawn, true);
+}
+
+/* Tries every page. Returns whether there may be room now. */
+static bool uc_room_search(uc_room_request *request, uc_search *search)
+{
+    uc_eviction *const eviction = &search->eviction;
+    search->obstacles = (uc_obstacles){
+        .stuck_bytes = request->frames_are_stuck ? uc_memory_idle_bytes(&request->cache->memory) : 0};
+    search->out_of_patience = request->region && uc_os_now_ns() - search->started_ns > UC_STALL_NS;
+    eviction->freed_bytes = 0;
+    eviction->forced_failures = request->stuck_since_ns ? 0 : UC_FORCED_FAILURES;
+    if (request->share_is_full)
+        uc_search_region(request->region, UC_BATCH, search);
+    else
+        uc_search_above_shares(request->cache, search);
+    bool found = eviction->freed_bytes || uc_room_overdraw_for_trouble(request, &search->obstacles);
+    if (!found && !request->share_is_full) {
+        uc_search_within_shares(request->cache, search);
+        found = eviction->freed_bytes || uc_room_overdraw_for_trouble(request, &search->obstacles);
+    }
+    eviction->forced_failures = 0;
+    return found;
+}
+
+/* Starts or stops a clock, and returns how long it has run. */
+static uint64_t uc_time_while(bool condition, uint64_t *since_ns, uint64_t now_ns)
+{
+    *since_ns = !condition ? 0 : *since_ns ? *since_ns : now_ns;
+    return condition ? now_ns - *since_ns : 0;
+}
+
+/* A search is not atomic, so it can see one thread's latch on several pages. But it watches each latch that it
+ * sees. If none has been released by a later search, they were all held at once. */
+static bool uc_room_is_hopeless(uc_room_request *request, const uc_obstacles *obstacles, uint64_t now_ns)
+{
+    const bool stuck = obstacles->stuck_bytes + uc_wanted_bytes(request) > request->limit;
+    if (obstacles->releases != request->releases)
+        request->confirming_since_ns = 0;
+    request->releases = obstacles->releases;
+    const uint64_t confirmed_ns = uc_time_while(stuck, &request->confirming_since_ns, now_ns);
+    return uc_time_while(stuck, &request->stuck_since_ns, now_ns) > UC_GIVE_UP_NS ||
+           confirmed_ns > UC_CONFIRM_NS;
+}
+
+/* After a search that found nothing: overdraws or waits, or returns false to refuse. `depth` counts the regions
+ * whose hooks or stores the thread is inside. Each of those may itself be running on an overdraft. */
+static bool uc_room_wait(uc_room_request *request, const uc_obstacles *obstacles, uint32_t depth)
+{
+    const uint64_t now_ns = uc_os_now_ns();
+    const bool nothing_moves = !obstacles->transit_bytes && !obstacles->stalled_bytes;
+    const bool hopeless = uc_room_is_hopeless(request, obstacles, now_ns);
+    /* Room that no page accounts for has been reserved by threads, which may be waiting for this one. */
+    const bool deadlocked =
+        uc_time_while(nothing_moves, &request->nothing_moves_since_ns, now_ns) > UC_GIVE_UP_NS;
+    if (request->region && request->overdrafts <= depth && (deadlocked || (hopeless && depth))) {
+        request->overdrafts++;
+        request->stuck_since_ns = request->confirming_since_ns = request->nothing_moves_since_ns = 0;
+        return true;
+    }
+    if (hopeless || (deadlocked && depth))
         return false;
-    search->pauses += search->pauses < 20;
-    uc_os_sleep(search->verdicts ? UC_MILLISECOND : search->pauses * 50 * UC_MICROSECOND);
+    uc_room_pause(request);
     return true;
 }
 
-static int uc_room_refuse(const ucache *cache, const char *name, const uc_search *search)
+/* Does one thing that may lead to room. Returns false if nothing will. */
+static bool uc_room_step(uc_room_request *request, uc_search *search)
 {
-    if (search->need < UC_NEED_TO_WRITE)
+    ucache *const cache = request->cache;
+    uc_eviction *const eviction = &search->eviction;
+    eviction->awaits_worker = eviction->met_dirty = false;
+    if (!request->stuck_since_ns && uc_room_reclaim(request, eviction))
+        return true;
+    if (eviction->awaits_worker && request->worker_pauses++ < UC_MOST_WORKER_PAUSES) {
+        uc_os_sleep(UC_PAUSE_STEP_NS);
+        return true;
+    }
+    if (request->need < UC_NEED_TO_WRITE)
+        return false;
+    if (!search->started_ns)
+        search->started_ns = uc_os_now_ns();
+    if (!request->share_is_full &&
+        uc_room_trim_tables(cache, request->region ? cache->budget : request->budget))
+        return true;
+    /* Inside a hook or a store, what fills the budget may be waiting for this very thread. */
+    if (!request->overdrafts && uc_inside(cache, NULL)) {
+        request->overdrafts++;
+        return true;
+    }
+    if (uc_room_search(request, search)) {
+        request->stuck_since_ns = request->confirming_since_ns = request->nothing_moves_since_ns = 0;
+        return true;
+    }
+    const uint32_t depth = uc_callouts_block(cache, 1);
+    const bool goes_on = uc_room_wait(request, &search->obstacles, depth);
+    uc_callouts_block(cache, -1);
+    return goes_on;
+}
+
+static int uc_room_refuse(const uc_room_request *request, const uc_failure *failure)
+{
+    if (request->need < UC_NEED_TO_WRITE)
         return -ENOBUFS;
-    const uc_failure *const failure = &search->eviction.failure;
+    const char *const name = request->region ? request->region->name : "what is cached";
     if (failure->error)
         return UCACHE_FAIL(failure->error, "no room for %s: %s", name, failure->message);
-    return UCACHE_FAIL(
-        -ENOBUFS,
-        "no room for %s: every page in the budget of %zu bytes is latched, pinned or held back by a "
-        "hook; release some, or raise the budget",
-        name, ucache_budget(cache));
+    if (request->share_is_full)
+        return UCACHE_FAIL(-ENOBUFS,
+                           "no room for %s: every page in its max_share_bytes of %" PRIu64
+                           " is latched, pinned or held back by a hook; release some",
+                           name, request->region->max_share_bytes);
+    return UCACHE_FAIL(-ENOBUFS,
+                       "no room for %s: every page in the budget of %" PRIu64
+                       " bytes is latched, pinned or held back by a hook; release some, or raise the budget",
+                       name, request->region ? request->cache->budget : request->budget);
+}
+
+/* After a first try has failed. */
+static int uc_room_find(uc_room_request *request)
+{
+    uc_search search = {
+        .eviction = {.dirty = request->need == UC_NEED_NOW ? UC_DIRTY_STAYS : UC_DIRTY_IS_WRITTEN,
+                     .own = request->region,
+                     .caller_waits = request->need >= UC_NEED_TO_WRITE}};
+    for (;;) {
+        const bool goes_on = uc_room_step(request, &search);
+        const int error = uc_room_try(request);
+        if (error != -ENOBUFS)
+            return error;
+        if (!goes_on)
+            return uc_room_refuse(request, &search.eviction.failure);
+    }
 }
 
 static uint64_t uc_reserve_bytes(const ucache *cache)
@@ -165,9 +267,9 @@ static uint64_t uc_reserve_bytes(const ucache *cache)
 }
 
 /* Clean victims cost a miss almost nothing. Dirty ones cost a write, which a worker can do ahead of need. */
-static void uc_room_keep_reserve(const ucache_region *region)
+static void uc_room_keep_reserve(ucache_region *region)
 {
-    ucache *const cache = region->cache;
+    const ucache *const cache = region->cache;
     if (!atomic_load_explicit(&cache->victims_are_dirty, memory_order_relaxed))
         return;
     const uint64_t reserve = uc_reserve_bytes(cache);
@@ -177,64 +279,64 @@ static void uc_room_keep_reserve(const ucache_region *region)
     if (reserve < UC_RESERVE_MIN_PAGES * region->head.page_size || unseen_bytes < reserve / UC_RESERVE_LOOKS)
         return;
     unseen_bytes = 0;
-    if (uc_room_free(cache) < reserve / 2)
-        uc_workers_want_room(cache);
+    if (!cache->overdrawn && uc_room_free(cache) < reserve / 2)
+        uc_jobs_request(region, UC_JOB_RESERVE);
+}
+
+/* A budget on trial refuses nobody (I13). But a miss evicts before it takes room above that budget, or the
+ * cache would fill as fast as it is emptied. */
+static void uc_room_respect_trial(uc_room_request *request, uint64_t budget)
+{
+    ucache *const cache = request->cache;
+    if (request->need < UC_NEED_TO_WRITE) {
+        request->budget = budget;
+    } else if (cache->memory.used_bytes + uc_wanted_bytes(request) > uc_room_limit(cache, budget)) {
+        uc_eviction eviction = {.dirty = UC_DIRTY_IS_WRITTEN, .own = request->region, .caller_waits = true};
+        uc_reclaim(cache, &eviction);
+    }
 }
 
 int uc_room_make(ucache_region *region, uc_need need, uint32_t *frame)
 {
-    ucache *const cache = region->cache;
-    const uint64_t page_size = region->head.page_size;
-    int error = region->max_share_bytes ? uc_share_take(region, need) : 0;
+    uc_room_request request = {.cache = region->cache, .region = region, .need = need};
+    const uint64_t budget_on_trial =
+        atomic_load_explicit(&region->cache->budget_on_trial, memory_order_relaxed);
+    if (budget_on_trial)
+        uc_room_respect_trial(&request, budget_on_trial);
+    int error = uc_room_try(&request);
+    if (error == -ENOBUFS)
+        error = uc_room_find(&request);
     if (error)
         return error;
-    uint64_t limit = uc_max(uc_room_limit(cache), page_size);
-    error = uc_room_take(region, limit, frame);
-    if (error == -ENOBUFS) {
-        uc_search search = uc_search_for(region->pool, need);
-        while (error == -ENOBUFS && uc_room_search(cache, page_size, limit, &search)) {
-            limit = uc_max(uc_room_limit(cache), page_size);
-            error = uc_room_take(region, limit, frame);
-        }
-        /* The overdraft keeps old data readable when a failing store has filled the cache with dirty pages, and
-         * lets a hook use a region. The next search takes it back. */
-        const bool may_overdraw =
-            need >= UC_NEED_TO_WRITE &&
-            (uc_inside(cache, NULL) || (need == UC_NEED_TO_READ && search.eviction.failure.error));
-        if (error == -ENOBUFS)
-            error =
-                uc_room_take(region, limit + (may_overdraw ? uc_max(UC_OVERDRAFT_BYTES, page_size) : 0), frame);
-        if (error == -ENOBUFS)
-            error = uc_room_refuse(cache, region->name, &search);
-    }
-    if (!error)
-        uc_room_keep_reserve(region);
-    else if (region->max_share_bytes)
-        region->share_bytes -= page_size;
-    return error;
-}
-
-int uc_room_fit_budget(ucache *cache)
-{
-    uc_search search = uc_search_for(NULL, UC_NEED_TO_WRITE);
-    /* With large tables, the one page that a miss may always have can lie above the limit. */
-    for (uint64_t limit;
-         cache->page_bytes > (limit = uc_max(uc_room_limit(cache), uc_min(cache->budget, UC_HUGE_PAGE_BYTES)));)
-        if (!uc_room_search(cache, 0, limit, &search))
-            return uc_room_refuse(cache, "what is cached", &search);
+    *frame = request.frame;
+    uc_room_keep_reserve(region);
     return 0;
 }
 
-void uc_room_make_ahead(ucache *cache)
+int uc_room_fit(ucache *cache, uint64_t budget)
 {
-    uc_eviction eviction = {.dirty = UC_DIRTY_IS_WRITTEN, .freed_bytes = 1};
+    uc_room_request request = {.cache = cache, .budget = budget, .need = UC_NEED_TO_WRITE};
+    /* What is sure to fail need not empty the cache first. */
+    if (cache->pinned_bytes > budget)
+        return uc_room_refuse(&request, &(uc_failure){0});
+    uc_room_trim_tables(cache, budget);
+    const int error = uc_room_try(&request) ? uc_room_find(&request) : 0;
+    uc_room_trim_tables(cache, budget);
+    return error;
+}
+
+void uc_room_make_ahead(ucache_region *region)
+{
+    ucache *const cache = region->cache;
+    uc_eviction eviction = {.dirty = UC_DIRTY_IS_WRITTEN, .own = region, .freed_bytes = 1};
     cache->victims_are_dirty = false;
-    /* Bounded, so that the worker gets back to its queue however fast callers use the room up. */
+    /* Bounded, so that the worker gets back to other jobs however fast callers use the room up. */
     const uint64_t reserve = uc_reserve_bytes(cache);
     for (uint64_t freed = 0; eviction.freed_bytes && freed < 4 * reserve && uc_room_free(cache) < reserve;
          freed += eviction.freed_bytes)
         uc_reclaim(cache, &eviction);
-    if (!eviction.freed_bytes) /* nothing can go: wait for a caller to find otherwise */
+    if (!eviction.freed_bytes &&
+        !eviction.awaits_worker) /* nothing can go: wait for a caller to find otherwise */
         cache->victims_are_dirty = false;
     if (eviction.failure.error)
         uc_log_write(&cache->log, UCACHE_LOG_ERROR, "%s", eviction.failure.message);

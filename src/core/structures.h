@@ -1,25 +1,37 @@
-/* The cache, a region and their parts, with the small functions that read them. */
+/* The cache, a region and their parts, with the small functions that read them.
+ *
+ * The order of the locks. A thread that holds one takes only those further down. A hook or a store that uses
+ * another region starts again from 2, with that region's locks.
+ *
+ *   1. a cache's setting_mutex, or a region's policy_mutex
+ *   2. a page's latch
+ *   3. a region's length.mutex, or its flush_mutex
+ *   4. a page's claim (the IO bit)
+ *   5. the cache's mutex, or a region's toolkit
+ *   6. a region's length.tail_mutex, table.mutex or record_mutex
+ *   7. any one of: the jobs' mutex, a queue of turns, a stripe of callouts, a region's failure_mutex
+ *   8. the locks of src/memory, and then those of src/os
+ *
+ * From 5 on, no hook but a policy's rules and no store is called under them. A shrink waits for latches against
+ * this order, and so only for a bounded time. */
 #ifndef UCACHE_CORE_STRUCTURES_H
 #define UCACHE_CORE_STRUCTURES_H
 
-#include "../memory/area.h"
-#include "../memory/pool.h"
-#include "../os/queue.h"
+#include "../memory/placement.h"
+#include "../policy/toolkit.h"
 #include "state.h"
 
-#define UCACHE_MAX_REGION_BYTES (UINT64_C(1) << 46)
-#define UCACHE_MAX_BUDGET_BYTES (UINT64_C(1) << 43)
+_Static_assert((int)UC_BATCH <= (int)UC_DROP_BATCH, "a batch of victims is dropped in one call");
 
 enum {
-    UC_BATCH = UC_DROP_BATCH, /* pages that are loaded, written or evicted together */
-    UC_MAX_REGIONS = 10000,   /* at five mappings each, the host keeps a fifth of the usual vm.max_map_count */
+    UC_MAX_REGIONS = 10000, /* at five mappings each, the host keeps a fifth of the usual vm.max_map_count */
     UC_MAX_WORKERS = 64,
+    UC_MAX_THREADS = 256, /* workers, and those that stand in for stalled ones */
     UC_CHECKSUM_BYTES = 8,
-    UC_ACCESS_PAGES = 4,         /* that one instruction can need: two operands, each across a boundary */
-    UC_OVERDRAFT_BYTES = UC_MIB, /* see uc_room_make */
-    UC_FORCED_FAILURES = 256,    /* writes that a caller tries before it takes a store for broken */
-    UC_VERDICTS = 4,             /* a search is not atomic, so it can see one thread's latch on several pages */
-    UC_RETRY = 1,                /* a result: the page changed under us, so look again */
+    UC_LOCK_STRIPES = 64,
+    UC_FORCED_FAILURES = 256,                   /* writes that are tried before a store is taken for broken */
+    UC_WRITE_BACKOFF_NS = 100 * UC_MILLISECOND, /* for which it is then left alone, if there is any other way */
+    UC_RETRY = 1,                               /* a result: the page changed under us, so look again */
 };
 
 /* The first of several failures, kept with its message while later work overwrites the thread's. */
@@ -28,7 +40,7 @@ typedef struct uc_failure {
     char message[768];
 } uc_failure;
 
-static inline void uc_failure_note(uc_failure *failure, int error, const char *message)
+static inline void uc_failure_record(uc_failure *failure, int error, const char *message)
 {
     if (failure->error || !error)
         return;
@@ -43,6 +55,19 @@ static inline int uc_failure_raise(const uc_failure *failure)
     return failure->error ? UCACHE_FAIL(failure->error, "%s", failure->message) : 0;
 }
 
+typedef enum uc_hook {
+    UC_HOOK_EVICTION = 1,
+    UC_HOOK_PREFETCH = 2,
+    UC_HOOK_EVICTABLE = 4,
+    UC_HOOK_BEFORE_WRITE = 8,
+    UC_HOOK_HIT = 16,
+    UC_HOOK_INSERT = 32,
+    UC_HOOK_EVICT = 64,
+    UC_HOOK_NEED = 128,
+    UC_HOOK_REGIONS = 256,
+    UC_HOOK_RULES = 512,
+} uc_hook;
+
 /* Two copies of a hook table, so that one can be replaced while the other is in use. */
 typedef struct uc_hook_gate {
     _Atomic uint32_t current;
@@ -52,7 +77,7 @@ typedef struct uc_hook_gate {
     } stripes[UC_STRIPES];
 } uc_hook_gate;
 
-/* One stripe of the statistics that move with each page. They only grow: see stats.c. */
+/* One stripe of the statistics that move with each page. They only grow: see usage.c. */
 typedef struct uc_counts {
     _Alignas(UC_CACHE_LINE) uint64_t loaded_bytes;
     uint64_t misses, prefetches, prefetch_hits, read_requests, read_bytes, dirtied_bytes;
@@ -67,7 +92,7 @@ typedef struct uc_table {
     _Atomic uint64_t *live;  /* one bit a span */
     _Atomic uint32_t *spans; /* for each: whether it is live, its dirty pages, and its users */
     uint32_t span_shift;
-    _Atomic uint64_t covered_pages; /* the most that the region has had */
+    _Atomic uint64_t covered_pages; /* the most that the region has had, or was about to have */
     _Alignas(UC_CACHE_LINE) _Atomic int64_t live_spans;
     _Atomic int64_t idle_spans;
     _Atomic uint64_t version_floor; /* where a page of a new span starts: past all that were retired */
@@ -75,23 +100,74 @@ typedef struct uc_table {
     uint64_t trim_span;
 } uc_table;
 
-typedef struct uc_toolkit uc_toolkit;
+/* What length.c keeps beside a region's size. */
+typedef struct uc_length {
+    _Atomic uint64_t cut_from;          /* no page is loaded from here on; UINT64_MAX but during a cut */
+    _Atomic uint64_t store_bytes;       /* more than the size during an append, or after one that failed */
+    pthread_mutex_t mutex;              /* for any change of the size */
+    pthread_mutex_t tail_mutex;         /* for the bytes of the last page that lie past the end */
+    _Atomic uint32_t waiting_appenders; /* that hold a latch and want the mutex */
+    _Atomic pid_t copying_thread;       /* that holds the mutex, and may fault on its caller's buffer */
+} uc_length;
+
+/* In order of urgency: someone waits for the first four. */
+typedef enum uc_job_kind {
+    UC_JOB_LOAD,    /* for a NOWAIT latch */
+    UC_JOB_EVICT,   /* dirty victims that another region's miss has found */
+    UC_JOB_SEARCH,  /* for any page that can go, on behalf of such a miss */
+    UC_JOB_RESERVE, /* make room ahead of need */
+    UC_JOB_WRITE,
+    UC_JOB_PREFETCH,
+    UC_JOB_KINDS
+} uc_job_kind;
+
+/* A region's jobs of one kind. Changed under the jobs' mutex. */
+typedef struct uc_job_queue {
+    struct uc_job *first, *last;
+    struct uc_job_queue *next_ready;
+    ucache_region *region;
+    uc_job_kind kind;
+    bool is_ready;
+    uint32_t queued, running, running_pages;
+    _Atomic bool has_work; /* queued or running */
+} uc_job_queue;
+
+typedef struct uc_jobs {
+    pthread_mutex_t mutex;
+    pthread_cond_t wakeup;
+    struct uc_job *memory, *spare;
+    uint32_t made, queued;
+    struct uc_ready_list {
+        uc_job_queue *first, *last;
+    } ready[2]; /* the queues that a worker could serve: urgent ones, and the others */
+    struct uc_work *running;
+    uint64_t started; /* pieces of work so far */
+    uint32_t idle_workers;
+    _Atomic uint32_t workers_per_queue;
+    bool stopping;
+} uc_jobs;
+
+/* What a worker found when it last searched a region for others, and freed nothing. */
+typedef struct uc_search_report {
+    uint64_t started_ns;
+    uint64_t good_until_ns; /* if writes failed: when they are worth trying again */
+    uint64_t unwritable_bytes;
+    uc_failure failure;
+} uc_search_report;
+
 typedef struct uc_recording uc_recording;
-typedef struct uc_faults uc_faults;
 
 struct ucache_region {
     struct ucache_region_head head;
     ucache *cache;
     _Atomic uint64_t size;
-    _Atomic uint64_t cut_from; /* a shrink under way lets no page be loaded from here on; else UINT64_MAX */
     uint64_t max_size;
     unsigned flags;
-    bool scratch;
-    _Atomic bool closing; /* the workers take no more jobs for it */
+    bool temporary;
+    _Atomic bool closing;  /* the workers take no more jobs for it */
+    _Atomic bool troubled; /* its store fails or stalls, and keeps room from other regions */
     uint32_t slot;
-    uc_pool *pool;     /* NULL in an area */
-    uc_faults *faults; /* NULL unless transparent */
-    uc_area area;
+    uc_placement placement;
     ucache_store store;
     uint64_t in_flight_bytes; /* as the store states it; zero unless it is far away */
     ucache_policy policies[2];
@@ -100,22 +176,23 @@ struct ucache_region {
     struct uc_hook_state *_Atomic hook_states; /* only grows, until the region ends */
     uint64_t min_share_bytes;
     uint64_t max_share_bytes;
+    uc_length length;
     uc_table table;
 
-    pthread_mutex_t size_mutex;
     pthread_mutex_t policy_mutex;
     pthread_mutex_t record_mutex;
     pthread_mutex_t flush_mutex;
     uc_failure flush_failure; /* under flush_mutex; it sticks */
+    pthread_mutex_t failure_mutex;
+    uc_search_report report; /* under failure_mutex */
 
     bool (*on_fault_error)(void *context, ucache_region *region, void *address, int error);
     void *fault_context;
-    const struct uc_userfault *fault_source;
-    ucache_region *next_watched;
-    _Atomic uint32_t faults_in_hand;
     _Atomic uint32_t fault_callbacks; /* that are running */
 
     _Atomic uint64_t write_again_at_ns;
+    _Atomic uint64_t handed_off_at_ns; /* when dirty victims last went to the workers */
+    _Atomic uint32_t blocked_callouts; /* its hooks and store calls that wait for room */
     _Atomic bool unflushed;
 
     uc_hook_gate hooks;
@@ -124,6 +201,7 @@ struct ucache_region {
     _Atomic uint64_t share_bytes; /* room taken; counted only if max_share_bytes is set */
     uint64_t dropped_bytes;       /* of all that was loaded */
     ucache_stats stats;           /* those that move seldom, or once a batch. Changed only with uc_count */
+    uc_job_queue queues[UC_JOB_KINDS];
     uc_counts counts[UC_STRIPES];
     char name[];
 };
@@ -131,43 +209,67 @@ struct ucache_region {
 /* A region's place in its cache. Evictors visit it, so that it is not freed under them. */
 typedef struct uc_slot {
     _Atomic uint32_t visitors;
+    _Atomic uint32_t releases; /* moves when a page loses its last pin, or a latch that someone watches */
     ucache_region *_Atomic region;
 } uc_slot;
 
-typedef struct uc_workers uc_workers;
+/* The starving and the polling waiters of some pages. */
+typedef struct uc_turn_queue {
+    _Alignas(UC_CACHE_LINE) pthread_mutex_t mutex;
+    struct uc_waiter *waiters;
+    _Atomic uint32_t pollers;
+} uc_turn_queue;
+
+typedef struct uc_callout_stripe {
+    _Alignas(UC_CACHE_LINE) pthread_mutex_t mutex;
+    uc_callout *callouts;
+} uc_callout_stripe;
+
+typedef enum uc_timer_state { UC_TIMER_IDLE, UC_TIMER_ARMED, UC_TIMER_STOPPING } uc_timer_state;
 
 struct ucache {
     char *alive; /* points at 1, which a forked child sees as 0 */
     _Atomic size_t budget;
+    _Atomic size_t budget_on_trial; /* a lower one that is not yet in force; else zero */
+    _Atomic uint64_t least_budget;  /* that any region has needed */
+    _Atomic bool overdrawn;         /* a troubled region fills the budget, so the others may exceed it */
     size_t memory_limit;
     uint64_t address_space;
     uint64_t max_pinned_bytes;
     uc_engine engine;
     char engine_reason[256];
     uc_log log;
-    int dropper;
     _Atomic int event_fd;
-    uc_workers *workers;
-    uc_faults *_Atomic faults; /* NULL until a transparent region is mapped */
-    uc_pool *_Atomic pools;
     ucache_cache_policy policies[2];
     _Atomic uint32_t slot_count;
 
-    pthread_mutex_t mutex;         /* to map, unmap and add up; never held around I/O or hooks */
+    pthread_mutex_t mutex;         /* to map, unmap, start threads and add up */
     pthread_mutex_t setting_mutex; /* to set the budget or the policy */
-    pthread_mutex_t search_mutex;  /* see uc_reclaim_anything */
     uint32_t region_count;
     ucache_stats unmapped_stats;
+    bool workers_may_grow;
+    uint32_t thread_count;
+    pthread_t threads[UC_MAX_THREADS];
+    bool has_timer;
+    pthread_t timer_thread;
 
     uc_hook_gate hooks;
-    /* A miss in a full pool only reads this line. */
-    _Alignas(UC_CACHE_LINE) _Atomic uint64_t page_bytes; /* pages, room taken for pages, and warm frames */
-    _Atomic uint64_t table_bytes;
+    uc_memory memory;
+    _Alignas(UC_CACHE_LINE) _Atomic uint64_t table_bytes;
     _Atomic bool victims_are_dirty;
     _Alignas(UC_CACHE_LINE) _Atomic uint64_t pinned_bytes;
     _Atomic uint32_t turn;
+    _Alignas(UC_CACHE_LINE) _Atomic uint32_t timer; /* a uc_timer_state, and a futex */
+    uc_jobs jobs;
+    uc_turn_queue turn_queues[UC_LOCK_STRIPES];
+    uc_callout_stripe callout_stripes[UC_LOCK_STRIPES];
     _Alignas(UC_CACHE_LINE) uc_slot slots[UC_MAX_REGIONS];
 };
+
+static inline int uc_mutex_init(pthread_mutex_t *mutex)
+{
+    return pthread_mutex_init(mutex, NULL);
+}
 
 static inline void uc_count(uint64_t *counter, int64_t change)
 {
@@ -184,13 +286,17 @@ static inline uc_counts *uc_own_counts(ucache_region *region)
     return &region->counts[uc_own_stripe()];
 }
 
-static inline bool uc_charge(_Atomic uint64_t *account, uint64_t bytes, uint64_t limit)
+static inline bool uc_has_hook(const uc_hook_gate *gate, uc_hook hook)
 {
-    uint64_t used = atomic_load_explicit(account, memory_order_relaxed);
-    while (used + bytes <= limit)
-        if (atomic_compare_exchange_weak(account, &used, used + bytes))
-            return true;
-    return false;
+    return atomic_load(&gate->custom) & hook;
+}
+
+/* Asks for one tick of the cache's timer. */
+static inline void uc_timer_arm(ucache *cache)
+{
+    uint32_t idle = UC_TIMER_IDLE;
+    if (cache->timer == idle && atomic_compare_exchange_strong(&cache->timer, &idle, UC_TIMER_ARMED))
+        uc_os_futex_wake(&cache->timer, 1);
 }
 
 static inline uint64_t uc_page_count(const ucache_region *region)
@@ -204,28 +310,37 @@ static inline bool uc_page_exists(const ucache_region *region, uint64_t page)
     return !__builtin_mul_overflow(page, region->head.page_size, &offset) && offset < region->size;
 }
 
-static inline uint64_t *uc_word(const ucache_region *region, uint64_t page)
+static inline bool uc_page_passes_end(const ucache_region *region, uint64_t page)
+{
+    return (page + 1) * region->head.page_size > region->size;
+}
+
+static inline const uint64_t *uc_word(const ucache_region *region, uint64_t page)
 {
     return &region->head.states[page];
 }
 
+/* For a page that the table covers. */
+static inline uint64_t uc_state_of(const ucache_region *region, uint64_t page)
+{
+    return __atomic_load_n(uc_word(region, page), __ATOMIC_SEQ_CST);
+}
+
 static inline char *uc_page_data(const ucache_region *region, uint64_t page)
 {
-    if (!region->pool)
+    if (!region->head.frames)
         return region->head.memory + page * region->head.page_size;
     return region->head.memory +
            ((uint64_t)__atomic_load_n(&region->head.frames[page], __ATOMIC_RELAXED) << UCACHE_FRAME_SHIFT);
 }
 
+/* Zero where pages have no frames. */
 static inline uint32_t uc_frame_of(const ucache_region *region, uint64_t page)
 {
+    if (!region->head.frames)
+        return 0;
     return __atomic_load_n(&region->head.frames[page], __ATOMIC_RELAXED) /
            (uint32_t)(region->head.page_size >> UCACHE_FRAME_SHIFT);
-}
-
-static inline uint64_t uc_least_budget(uint64_t page_size, unsigned flags)
-{
-    return page_size * (flags & UCACHE_TRANSPARENT ? UC_ACCESS_PAGES : 1);
 }
 
 #endif

@@ -10,13 +10,29 @@ enum {
     UC_GROUP_SPANS = 512,    /* spans that share a page of upper-level page tables */
     UC_RELEASE_SPANS = 1024, /* spans that share a page of span records */
     UC_REGION_OS_PAGES = 6,  /* the region itself, the bitmap, and the page tables above its groups */
-    UC_TRIM_SPANS = 256,     /* retired at a time, so that a thread which needs a new span waits little */
+    UC_LARGE_PAGE_OS_PAGES = 16,
+    UC_TRIM_SPANS = 256, /* retired at a time, so that a thread which needs a new span waits little */
 };
 
-/* Its words; and its frame numbers, or the area's page tables, which come to one page's size. */
+/* Where large pages lie at fixed addresses, the middle page tables of a whole group would be far more than a
+ * few spans need. Each span then pays for one of its own. */
+static bool uc_spans_pay_middle_tables(const ucache_region *region)
+{
+    return !region->head.frames && region->head.page_size >= UC_LARGE_PAGE_OS_PAGES * uc_os_page_size();
+}
+
+/* Its words; and its frame numbers, or the page tables of its pages, which come to one page's size. */
 static int64_t uc_span_bytes(const ucache_region *region)
 {
-    return (int64_t)(uc_os_page_size() + (region->pool ? uc_os_page_size() : region->head.page_size));
+    return (int64_t)(uc_os_page_size() * (uc_spans_pay_middle_tables(region) ? 2 : 1) +
+                     (region->head.frames ? uc_os_page_size() : region->head.page_size));
+}
+
+/* The page tables above a group's spans. */
+static int64_t uc_group_bytes(const ucache_region *region)
+{
+    const int64_t os_page = (int64_t)uc_os_page_size();
+    return uc_spans_pay_middle_tables(region) ? 3 * os_page : uc_span_bytes(region) + os_page;
 }
 
 static void uc_table_charge(ucache_region *region, int64_t bytes)
@@ -31,7 +47,7 @@ int uc_table_create(ucache_region *region, uint64_t pages)
     const size_t os_page = uc_os_page_size();
     table->span_shift = (uint32_t)__builtin_ctzll(os_page / sizeof(uint64_t));
     const uint64_t spans = uc_round_up((pages >> table->span_shift) + 1, UC_RELEASE_SPANS);
-    const size_t word_bytes = spans * os_page, frame_bytes = region->pool ? word_bytes / 2 : 0;
+    const size_t word_bytes = spans * os_page, frame_bytes = region->placement.has_frames ? word_bytes / 2 : 0;
     const size_t record_bytes = spans * sizeof(uint32_t);
     table->bytes = word_bytes + frame_bytes + record_bytes + spans / 8;
     int error = uc_os_reserve(table->bytes, UC_MEMORY_TABLE, &table->memory);
@@ -43,7 +59,7 @@ int uc_table_create(ucache_region *region, uint64_t pages)
         return error;
     }
     region->head.states = (uint64_t *)(void *)table->memory;
-    region->head.frames = region->pool ? (uint32_t *)(void *)(table->memory + word_bytes) : NULL;
+    region->head.frames = frame_bytes ? (uint32_t *)(void *)(table->memory + word_bytes) : NULL;
     table->spans = (_Atomic uint32_t *)(void *)(table->memory + word_bytes + frame_bytes);
     table->live = (_Atomic uint64_t *)(void *)(table->memory + word_bytes + frame_bytes + record_bytes);
     pthread_mutex_init(&table->mutex, NULL);
@@ -65,8 +81,8 @@ int uc_table_extend(ucache_region *region, uint64_t pages)
                    after = uc_writable_pages(table, pages);
     int error = 0;
     if (after > before)
-        error = uc_os_commit(uc_word(region, before), (after - before) * sizeof(uint64_t));
-    if (after > before && !error && region->pool)
+        error = uc_os_commit(&region->head.states[before], (after - before) * sizeof(uint64_t));
+    if (after > before && !error && region->head.frames)
         error = uc_os_commit(&region->head.frames[before], (after - before) * sizeof(uint32_t));
     if (!error)
         table->covered_pages = uc_max(table->covered_pages, pages);
@@ -81,6 +97,18 @@ void uc_table_destroy(ucache_region *region)
     uc_os_unreserve(region->table.memory, region->table.bytes);
     pthread_mutex_destroy(&region->table.mutex);
     region->table.memory = NULL;
+}
+
+void uc_update_inline_pages(ucache_region *region)
+{
+    /* A resize and a change of policy can race here, so each checks that what it stored is still right. */
+    for (uint64_t stored = UINT64_MAX;;) {
+        const uint64_t pages =
+            uc_has_hook(&region->hooks, UC_HOOK_HIT) || region->recording ? 0 : uc_page_count(region);
+        if (pages == stored)
+            return;
+        __atomic_store_n(&region->head.inline_pages, stored = pages, __ATOMIC_SEQ_CST);
+    }
 }
 
 static bool uc_span_is_live(const uc_table *table, uint64_t span)
@@ -104,12 +132,12 @@ static uint64_t uc_span_count(const uc_table *table)
     return uc_divide_up(table->covered_pages, UINT64_C(1) << table->span_shift);
 }
 
-/* What a span that is not live adds by becoming so. A group's upper tables cost one page more than a span. */
+/* What a span that is not live adds by becoming so. */
 static int64_t uc_span_cost(const ucache_region *region, uint64_t span)
 {
     const uint64_t group = uc_round_down(span, UC_GROUP_SPANS);
     const bool alone = uc_next_live(&region->table, group, group + UC_GROUP_SPANS) == group + UC_GROUP_SPANS;
-    return uc_span_bytes(region) + (alone ? uc_span_bytes(region) + (int64_t)uc_os_page_size() : 0);
+    return uc_span_bytes(region) + (alone ? uc_group_bytes(region) : 0);
 }
 
 static bool uc_span_try_use(uc_table *table, uint64_t span)
@@ -161,7 +189,7 @@ uint64_t uc_peek(const ucache_region *region, uint64_t page)
     const uc_table *const table = &region->table;
     if (page >= table->covered_pages || !uc_span_is_live(table, page >> table->span_shift))
         return 0;
-    return uc_state_load(uc_word(region, page));
+    return uc_state_of(region, page);
 }
 
 size_t uc_table_find(const ucache_region *region, uint64_t *from, uint64_t end, uint64_t bits, uint64_t *pages,
@@ -189,6 +217,11 @@ size_t uc_table_find(const ucache_region *region, uint64_t *from, uint64_t end, 
     return count;
 }
 
+size_t uc_find_present(const ucache_region *region, uint64_t *from, uint64_t pages[UC_BATCH])
+{
+    return uc_table_find(region, from, UINT64_MAX, UCACHE_STATE_PRESENT, pages, UC_BATCH);
+}
+
 /* The words are about to become zero. Later loads start from the floor instead, so no version returns (I2). */
 static bool uc_span_retire(ucache_region *region, uint64_t span)
 {
@@ -199,6 +232,7 @@ static bool uc_span_retire(ucache_region *region, uint64_t span)
         return false;
     uint64_t floor = table->version_floor;
     for (uint64_t page = span << table->span_shift; page < (span + 1) << table->span_shift; page++) {
+        UCACHE_ASSERT(I2, uc_state_is_evicted(uc_state_of(region, page)));
         const uint64_t version =
             __atomic_load_n(uc_word(region, page), __ATOMIC_RELAXED) & UCACHE_STATE_VERSION;
         if (version && (int64_t)(version - floor) > 0)
@@ -222,12 +256,11 @@ static void uc_spans_release(ucache_region *region, uint64_t first, uint64_t end
     const uint64_t page = first << table->span_shift;
     const uint64_t pages =
         uc_min(end << table->span_shift, uc_writable_pages(table, table->covered_pages)) - page;
-    uc_os_release(uc_word(region, page), pages * sizeof(uint64_t), UC_MEMORY_TABLE);
+    uc_os_release(&region->head.states[page], pages * sizeof(uint64_t), UC_MEMORY_TABLE);
     uc_os_release((void *)&table->spans[first], (end - first) * sizeof(uint32_t), UC_MEMORY_TABLE);
-    if (region->pool)
+    if (region->head.frames)
         uc_os_release(&region->head.frames[page], pages * sizeof(uint32_t), UC_MEMORY_TABLE);
-    else
-        uc_area_release(&region->area, page, page + pages);
+    uc_placement_release(&region->placement, page, page + pages);
 }
 
 /* Retires idle spans from `span` on, and returns where it stopped. */
@@ -253,7 +286,8 @@ void uc_table_trim(ucache_region *region, bool everything)
 {
     uc_table *const table = &region->table;
     const int64_t idle = atomic_load_explicit(&table->idle_spans, memory_order_relaxed);
-    if (idle <= 0 || (!everything && (idle < table->live_spans / 32 || !uc_tables_crowd_pages(region->cache))))
+    if (idle <= 0 || (!everything && (idle < table->live_spans / 32 ||
+                                      !uc_tables_crowd_pages(region->cache, region->cache->budget))))
         return;
     size_t allowed = everything ? SIZE_MAX : UC_TRIM_SPANS;
     pthread_mutex_lock(&table->mutex);
@@ -273,7 +307,7 @@ int uc_table_check(ucache_region *region)
     for (uint64_t span = 0; (span = uc_next_live(table, span, end)) < end; span++) {
         uint32_t record = UC_SPAN_LIVE;
         for (uint64_t page = span << table->span_shift; page < (span + 1) << table->span_shift; page++) {
-            const uint64_t state = uc_state_load(uc_word(region, page));
+            const uint64_t state = uc_state_of(region, page);
             record += uc_state_is_evicted(state) ? 0 : UC_SPAN_ONE_USER;
             record += state & UCACHE_STATE_DIRTY ? UC_SPAN_ONE_DIRTY : 0;
         }
@@ -285,7 +319,7 @@ int uc_table_check(ucache_region *region)
         idle += record == UC_SPAN_LIVE;
         bytes += uc_span_bytes(region);
         if (group != span / UC_GROUP_SPANS)
-            bytes += uc_span_bytes(region) + (int64_t)uc_os_page_size();
+            bytes += uc_group_bytes(region);
         group = span / UC_GROUP_SPANS;
     }
     if (live != table->live_spans || idle != table->idle_spans ||

@@ -4,7 +4,7 @@
 /* Whole page tables, so that the last one can be freed too. */
 static size_t uc_area_bytes(const uc_area *area, uint64_t pages)
 {
-    return uc_round_up(uc_max(pages, 1) * area->page_size, UC_HUGE_PAGE_BYTES);
+    return uc_round_up(uc_max(pages, 1) * area->page_size + UC_STRAY_BYTES, UC_HUGE_PAGE_BYTES);
 }
 
 int uc_area_reserve(uc_area *area, uint64_t pages, size_t page_size, bool watched)

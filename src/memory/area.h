@@ -4,7 +4,10 @@
 
 #include "../os/os.h"
 
-enum { UC_DROP_BATCH = 128 };
+enum {
+    UC_DROP_BATCH = 128,
+    UC_STRAY_BYTES = 64 * UC_KIB /* readable past any page: a stale 16-bit offset reaches no further */
+};
 
 typedef struct uc_area {
     char *base;

@@ -19,10 +19,9 @@ static char *uc_pool_frame(const uc_pool *pool, uint64_t frame)
     return pool->base + frame * pool->frame_bytes;
 }
 
-/* Whatever frames there are, an OS page after them can be read. */
 static size_t uc_pool_bytes(const uc_pool *pool, uint64_t frames)
 {
-    return frames * pool->frame_bytes + uc_os_page_size();
+    return frames * pool->frame_bytes + uc_round_up(UC_STRAY_BYTES, uc_os_page_size());
 }
 
 static int uc_pool_reserve(uc_pool *pool, uint64_t bytes)

@@ -34,6 +34,7 @@ typedef struct uc_pool {
     uint32_t backed_count;
     uint32_t first_cold; /* no frame below is cold */
     uint32_t committed;
+    uint64_t *audited; /* during ucache_check: one bit for each frame that has been met */
 
     uc_pool_stack stacks[UC_STRIPES];
 } uc_pool;

@@ -5,7 +5,8 @@
  * buffer does the same, if the mutex is free and past misses have left credit. So once misses stop, nothing is
  * marked again, and hits write nothing. A hit that finds the buffer full is not lost: the mark stays clear
  * until the page is chosen or the hand comes by. */
-#include "../core/core.h"
+#include "toolkit.h"
+#include "../internal.h"
 #include "lists.h"
 #include "policy.h"
 
@@ -25,6 +26,7 @@ enum {
 struct uc_toolkit {
     pthread_mutex_t mutex;
     ucache_region *region;
+    bool plain_access;
     const ucache_rules *rules; /* NULL once the region has gone back to a policy without any */
     uc_lists lists;
     uc_lists prepared; /* for the next rules; under the region's policy_mutex */
@@ -46,7 +48,7 @@ bool ucache_set_scanning(bool scanning)
     return before;
 }
 
-uint64_t uc_access(uint64_t page)
+uint64_t uc_recorded_access(uint64_t page)
 {
     return page | (uc_scanning ? UCACHE_TRACE_SCANNING : 0);
 }
@@ -121,20 +123,11 @@ static void uc_toolkit_drain(uc_toolkit *toolkit)
         atomic_store_explicit(&toolkit->hit_count, 0, memory_order_relaxed);
 }
 
-static void uc_toolkit_charge(ucache_region *region, uint64_t bytes)
-{
-    const int64_t change = (int64_t)(bytes - uc_counted(&region->stats.policy_bytes));
-    if (!change)
-        return;
-    uc_count(&region->stats.policy_bytes, change);
-    atomic_fetch_add_explicit(&region->cache->table_bytes, (uint64_t)change, memory_order_relaxed);
-}
-
 static void uc_toolkit_leave(uc_toolkit *toolkit)
 {
     if (toolkit->rules)
         uc_lists_compact(&toolkit->lists);
-    uc_toolkit_charge(toolkit->region, sizeof *toolkit + toolkit->lists.committed_bytes);
+    uc_charge_policy(toolkit->region, sizeof *toolkit + toolkit->lists.committed_bytes);
     uc_callout_end(&toolkit->callout);
     pthread_mutex_unlock(&toolkit->mutex);
 }
@@ -142,12 +135,10 @@ static void uc_toolkit_leave(uc_toolkit *toolkit)
 /* Returns the region's toolkit, locked and up to date, or NULL if it has no rules. */
 static uc_toolkit *uc_toolkit_enter(ucache_region *region, bool wait)
 {
-    if (!uc_has_hook(&region->hooks, UC_HOOK_RULES))
+    uc_toolkit *const toolkit = uc_active_toolkit(region);
+    if (!toolkit || (wait ? pthread_mutex_lock(&toolkit->mutex) : pthread_mutex_trylock(&toolkit->mutex)))
         return NULL;
-    uc_toolkit *const toolkit = region->toolkit;
-    if (wait ? pthread_mutex_lock(&toolkit->mutex) : pthread_mutex_trylock(&toolkit->mutex))
-        return NULL;
-    uc_callout_begin(&toolkit->callout, region->cache, region);
+    uc_callout_begin(&toolkit->callout, ucache_cache_of(region), region);
     if (!toolkit->rules) {
         uc_toolkit_leave(toolkit);
         return NULL;
@@ -158,11 +149,13 @@ static uc_toolkit *uc_toolkit_enter(ucache_region *region, bool wait)
 
 void uc_toolkit_hit(ucache_region *region, uint64_t page, bool tell_now)
 {
-    uc_toolkit *const toolkit = region->toolkit;
+    uc_toolkit *const toolkit = uc_active_toolkit(region);
+    if (!toolkit)
+        return;
     if (atomic_load_explicit(&toolkit->hit_count, memory_order_relaxed) < UC_BUFFERED_HITS) {
         const uint32_t index = atomic_fetch_add_explicit(&toolkit->hit_count, 1, memory_order_relaxed);
         if (index < UC_BUFFERED_HITS)
-            atomic_store_explicit(&toolkit->hits[index], uc_access(page) + 1, memory_order_relaxed);
+            atomic_store_explicit(&toolkit->hits[index], uc_recorded_access(page) + 1, memory_order_relaxed);
     }
     const bool overflows =
         atomic_load_explicit(&toolkit->hit_count, memory_order_relaxed) >= UC_BUFFERED_HITS &&
@@ -174,16 +167,16 @@ void uc_toolkit_hit(ucache_region *region, uint64_t page, bool tell_now)
     uc_toolkit_leave(toolkit);
 }
 
-void uc_toolkit_hit_alone(ucache_region *region, uint64_t page)
+void uc_toolkit_hit_alone(uc_toolkit *toolkit, uint64_t page)
 {
-    uc_list_node *const node = uc_lists_find(&region->toolkit->lists, page);
+    uc_list_node *const node = uc_lists_find(&toolkit->lists, page);
     if (node)
-        uc_toolkit_tell(region->toolkit, node, false, uc_scanning);
+        uc_toolkit_tell(toolkit, node, false, uc_scanning);
 }
 
 static uint64_t uc_budget_in_pages(const ucache_region *region)
 {
-    return uc_max(ucache_region_budget(region) / region->head.page_size, 1);
+    return uc_max(ucache_region_budget(region) / ucache_page_size(region), 1);
 }
 
 /* The first page of a hidden list, if it has waited too long for its first use. */
@@ -194,9 +187,9 @@ static uc_list_node *uc_toolkit_overdue(const uc_toolkit *toolkit, unsigned list
         return NULL;
     const ucache_region *const region = toolkit->region;
     /* No use is ever seen in a transparent region, so every page waits in full: one window is all it gets. */
-    const uint64_t share = region->flags & UCACHE_TRANSPARENT ? 2 * UC_WAIT_SHARE : UC_WAIT_SHARE;
+    const uint64_t share = toolkit->plain_access ? 2 * UC_WAIT_SHARE : UC_WAIT_SHARE;
     uint64_t loads =
-        uc_min(uc_budget_in_pages(region) / share, UC_READAHEAD_WAIT_BYTES / region->head.page_size);
+        uc_min(uc_budget_in_pages(region) / share, UC_READAHEAD_WAIT_BYTES / ucache_page_size(region));
     if (list == UC_LIST_PREFETCHED)
         loads = uc_max(loads, uc_lists_cached(&toolkit->lists) / UC_WAIT_SHARE);
     return toolkit->loads - node->arrival > loads ? node : NULL;
@@ -215,7 +208,7 @@ static void uc_toolkit_admit(uc_toolkit *toolkit, uint64_t page, uc_arrival arri
     node->flags = (uc_node_flags){.touched = true, .scanning = scanning};
     toolkit->loads++;
     /* Plain loads and stores are invisible, so in a transparent region a prefetched page is taken for used. */
-    if (arrival == UC_ARRIVES_PREFETCHED && !(toolkit->region->flags & UCACHE_TRANSPARENT))
+    if (arrival == UC_ARRIVES_PREFETCHED && !toolkit->plain_access)
         uc_toolkit_hide(toolkit, node, UC_LIST_PREFETCHED);
     else if (arrival != UC_ARRIVES_IN_USE)
         uc_toolkit_hide(toolkit, node, UC_LIST_EXPECTED);
@@ -227,11 +220,11 @@ static void uc_toolkit_admit(uc_toolkit *toolkit, uint64_t page, uc_arrival arri
     }
 }
 
-uint64_t uc_toolkit_insert(ucache_region *region, uint64_t page, uc_arrival arrival)
+bool uc_toolkit_insert(ucache_region *region, uint64_t page, uc_arrival arrival)
 {
     uc_toolkit *const toolkit = uc_toolkit_enter(region, true);
     if (!toolkit)
-        return 0;
+        return false;
     if (!toolkit->room_pages)
         toolkit->lists.kit.capacity = uc_budget_in_pages(region);
     uc_toolkit_admit(toolkit, page, arrival, uc_scanning);
@@ -240,7 +233,7 @@ uint64_t uc_toolkit_insert(ucache_region *region, uint64_t page, uc_arrival arri
         uc_min(toolkit->credit_hits + UC_HITS_PER_MISS, UINT64_C(2) * uc_lists_cached(&toolkit->lists)),
         memory_order_relaxed);
     uc_toolkit_leave(toolkit);
-    return UCACHE_STATE_MARKED;
+    return true;
 }
 
 static void uc_toolkit_dismiss(uc_toolkit *toolkit, uc_list_node *node)
@@ -277,9 +270,8 @@ void uc_toolkit_evict(ucache_region *region, const uint64_t *pages, size_t count
 static void uc_toolkit_take_back(uc_toolkit *toolkit)
 {
     for (uc_list_node *node; (node = uc_lists_first(&toolkit->lists, UC_LIST_LEAVING));) {
-        const uint64_t state = uc_peek(toolkit->region, node->entry.page);
-        const bool again = (state & (UCACHE_STATE_DIRTY | UCACHE_STATE_IO)) == UCACHE_STATE_DIRTY &&
-                           !uc_state_is_held(state) && !node->flags.refused;
+        const uc_page_status status = uc_page_status_of(toolkit->region, node->entry.page);
+        const bool again = status.dirty && !status.busy && !status.held && !node->flags.refused;
         uc_toolkit_recall(toolkit, node, again);
         node->flags.refused = true;
         if (!again)
@@ -312,14 +304,14 @@ size_t ucache_choose_by_rules(void *context, ucache_region *region, uint64_t *pa
     uint64_t spared = 0, skipped = 0;
     for (uc_list_node *node;
          count < capacity && skipped < UC_SKIPPED_VICTIMS && (node = uc_toolkit_next_victim(toolkit));) {
-        const uint64_t state = uc_peek(region, node->entry.page);
-        if (uc_state_is_evicted(state)) { /* it left during a change of policy */
+        const uc_page_status status = uc_page_status_of(region, node->entry.page);
+        if (status.evicted) { /* it left during a change of policy */
             uc_toolkit_dismiss(toolkit, node);
         } else if (spared < uc_lists_cached(lists) && uc_toolkit_catch_up(toolkit, node, false)) {
             spared++;
         } else {
             uc_toolkit_hide(toolkit, node, UC_LIST_LEAVING);
-            if (uc_state_is_held(state) || (state & UCACHE_STATE_IO))
+            if (status.held || status.busy)
                 skipped++;
             else
                 pages[count++] = node->entry.page;
@@ -350,30 +342,28 @@ size_t uc_toolkit_count_cold(ucache_region *region, size_t pages)
     return cold;
 }
 
-int uc_toolkit_prepare(ucache_region *region, const ucache_rules *rules)
+int uc_toolkit_prepare(ucache_region *region, uc_toolkit **kept, const ucache_rules *rules)
 {
-    uc_toolkit *toolkit = region->toolkit;
+    const uc_region_facts facts = uc_region_facts_of(region);
+    uc_toolkit *toolkit = *kept;
     if (!rules || (toolkit && toolkit->rules == rules))
         return 0;
     if (!toolkit) {
         if (!(toolkit = uc_os_allocate(sizeof *toolkit)))
-            return UCACHE_FAIL(-ENOMEM, "cannot set the policy of %s: out of memory", region->name);
+            return UCACHE_FAIL(-ENOMEM, "cannot set the policy of %s: out of memory", facts.name);
         pthread_mutex_init(&toolkit->mutex, NULL);
         toolkit->region = region;
-        region->toolkit = toolkit;
+        toolkit->plain_access = facts.plain_access;
+        *kept = toolkit;
     }
     /* The array cannot move, so it reserves for any budget that the machine could bear. */
-    const ucache *const cache = region->cache;
-    const uint64_t page_size = region->head.page_size;
-    const uint64_t entries =
-        uc_min(uc_min(uc_max(cache->budget, cache->memory_limit) / page_size * (1 + UC_GHOSTS_PER_PAGE),
-                      region->max_size / page_size),
-               cache->address_space / UC_ADDRESS_SPACE_SHARE / sizeof(uc_list_node));
+    const uint64_t entries = uc_min(uc_min(facts.max_cached_pages * (1 + UC_GHOSTS_PER_PAGE), facts.max_pages),
+                                    facts.address_space / UC_ADDRESS_SPACE_SHARE / sizeof(uc_list_node));
     const int error = uc_lists_create(&toolkit->prepared, rules->state_bytes, entries + UC_BATCH);
     if (error)
         return UCACHE_FAIL(error,
                            "cannot reserve memory for the policy of %s: %s; lower max_size, or see `ulimit -v`",
-                           region->name, strerror(-error));
+                           facts.name, strerror(-error));
     return 0;
 }
 
@@ -384,22 +374,21 @@ static void uc_toolkit_meet_cached(uc_toolkit *toolkit)
     uint64_t pages[UC_BATCH], from = 0;
     toolkit->room_pages = 0;
     toolkit->lists.kit.capacity = uc_budget_in_pages(region);
-    for (size_t count; (count = uc_table_find(region, &from, UINT64_MAX,
-                                              UCACHE_STATE_RESIDENT | UCACHE_STATE_IO, pages, UC_BATCH));)
+    for (size_t count; (count = uc_find_present(region, &from, pages));)
         for (size_t i = 0; i < count; i++) {
-            const bool unused = uc_peek(region, pages[i]) & UCACHE_STATE_PREFETCHED;
+            const bool unused = uc_page_status_of(region, pages[i]).prefetched;
             ucache_mark_unused(region, pages[i]);
             uc_toolkit_admit(toolkit, pages[i], unused ? UC_ARRIVES_PREFETCHED : UC_ARRIVES_IN_USE, false);
         }
 }
 
-void uc_toolkit_switch(ucache_region *region, const ucache_rules *rules, void *context)
+void uc_toolkit_switch(uc_toolkit *toolkit, const ucache_rules *rules, void *context)
 {
-    uc_toolkit *const toolkit = region->toolkit;
     if (!toolkit)
         return;
+    ucache_region *const region = toolkit->region;
     pthread_mutex_lock(&toolkit->mutex);
-    uc_callout_begin(&toolkit->callout, region->cache, region);
+    uc_callout_begin(&toolkit->callout, ucache_cache_of(region), region);
     const bool changes = toolkit->rules != rules;
     if (changes) {
         uc_lists_destroy(&toolkit->lists);
@@ -413,14 +402,14 @@ void uc_toolkit_switch(ucache_region *region, const ucache_rules *rules, void *c
     uc_toolkit_leave(toolkit);
 }
 
-void uc_toolkit_free(ucache_region *region)
+void uc_toolkit_free(uc_toolkit *toolkit)
 {
-    if (!region->toolkit)
+    if (!toolkit)
         return;
-    uc_toolkit_charge(region, 0);
-    uc_lists_destroy(&region->toolkit->lists);
-    pthread_mutex_destroy(&region->toolkit->mutex);
-    free(region->toolkit);
+    uc_charge_policy(toolkit->region, 0);
+    uc_lists_destroy(&toolkit->lists);
+    pthread_mutex_destroy(&toolkit->mutex);
+    free(toolkit);
 }
 
 int uc_toolkit_check(ucache_region *region)
@@ -446,5 +435,6 @@ int uc_toolkit_check(ucache_region *region)
     sound &= ghosts == lists->ghosts && !memcmp(lengths, lists->lengths, sizeof lengths);
     uc_toolkit_leave(toolkit);
     return sound ? 0
-                 : UCACHE_FAIL(-EUCLEAN, "%s: the policy's lists disagree with their entries", region->name);
+                 : UCACHE_FAIL(-EUCLEAN, "%s: the policy's lists disagree with their entries",
+                               uc_region_facts_of(region).name);
 }

@@ -385,35 +385,49 @@ static void a_shrink_that_fails_is_never_seen(rig *t)
 
 static void a_full_queue_makes_the_caller_do_the_work(rig *t)
 {
-    enum { PAGES = 34000 };
-    OK(ucache_create(&(ucache_config){.budget = PAGES * PAGE, .io_threads = 4}, &t->cache));
+    enum { JOBS = 17000, PAGES = 2 * JOBS + 8, LAST = PAGES - 1 };
+    OK(ucache_create(&(ucache_config){.budget = PAGES * PAGE, .io_threads = 1}, &t->cache));
     const ucache_store table = faulty_open(t, &store);
     OK(ucache_map_store(t->cache, &table, &(ucache_region_config){.size = PAGES * PAGE}, &t->region));
-    OK(page_write(t->region, PAGES - 2, 2));
-    /* Each worker gets stuck in a region of its own. */
-    static faulty_store stuck[4];
-    for (size_t i = 0; i < COUNT_OF(stuck); i++) {
-        ucache_region *region;
-        snprintf(t->path, sizeof t->path, "%s/stuck%zu", t->directory, i);
-        const ucache_store other = faulty_open(t, &stuck[i]);
-        OK(ucache_map_store(t->cache, &other, &(ucache_region_config){.size = PAGE}, &region));
-        stuck[i].hold[CALL_READ] = true;
-        OK(ucache_prefetch(region, 0, 1));
-        AWAIT(stuck[i].held);
-    }
-    static uint64_t pages[PAGES / 2];
-    for (size_t i = 0; i < COUNT_OF(pages); i++)
-        pages[i] = 2 * i;
-    OK(ucache_writeback_list(t->region, pages, COUNT_OF(pages)));
-    EXPECT(0, rig_stats(t).dirty_bytes);
-    OK(ucache_prefetch(t->region, 7, 1));
-    CHECK(ucache_is_cached(t->region, 7));
+    OK(page_write(t->region, 2 * JOBS, 2));
+    OK(page_write(t->region, 0, 2));
+    store.only_page = 0;
+    store.hold[CALL_WRITE] = true;
+    OK(ucache_writeback(t->region, 0, 1));
+    AWAIT(store.held);
+    static uint64_t pages[JOBS];
+    for (size_t i = 0; i < JOBS; i++)
+        pages[i] = 2 * (i + 1);
+    OK(ucache_writeback_list(t->region, pages, JOBS));
+    EXPECT(PAGE, rig_stats(t).dirty_bytes);
+
+    store.only_page = 1;
+    store.hold[CALL_READ] = true;
+    OK(ucache_prefetch(t->region, 1, 1));
+    AWAIT(store.held == 2);
+    OK(ucache_prefetch_list(t->region, pages, JOBS / 2));
+    OK(ucache_prefetch(t->region, LAST, 1));
+    CHECK(ucache_is_cached(t->region, LAST));
+    store.hold[CALL_READ] = store.hold[CALL_WRITE] = false;
+}
+
+static void a_nowait_latch_that_finds_its_queue_full_raises_the_event(rig *t)
+{
+    enum { JOBS = 17000 };
+    OK(ucache_create(&(ucache_config){.budget = 16 * PAGE, .io_threads = 1}, &t->cache));
+    const ucache_store table = faulty_open(t, &store);
+    OK(ucache_map_store(t->cache, &table, &(ucache_region_config){.size = 2 * JOBS * PAGE}, &t->region));
     struct pollfd event = {.fd = ucache_event_fd(t->cache), .events = POLLIN};
+    store.hold[CALL_READ] = true;
     ucache_guard guard;
-    EXPECT(-EAGAIN, ucache_latch(t->region, 9, UCACHE_SHARED | UCACHE_NOWAIT, &guard));
+    for (uint64_t i = 0; i < JOBS; i++) {
+        EXPECT(-EAGAIN, ucache_latch(t->region, 2 * i, UCACHE_SHARED | UCACHE_NOWAIT, &guard));
+        AWAIT(store.held);
+        CHECK(i > 1000 || !poll(&event, 1, 0));
+    }
     EXPECT(1, poll(&event, 1, 0));
-    for (size_t i = 0; i < COUNT_OF(stuck); i++)
-        stuck[i].hold[CALL_READ] = false;
+    store.failures_left[CALL_READ] = FOREVER;
+    store.hold[CALL_READ] = false;
 }
 
 int main(int argc, char **argv)
@@ -437,6 +451,7 @@ int main(int argc, char **argv)
         EACH_PLACEMENT(a_shrink_drains_io_so_no_late_write_extends_the_file_and_regrown_pages_are_zero),
         EACH_PLACEMENT(a_shrink_that_fails_is_never_seen),
         ONCE(a_full_queue_makes_the_caller_do_the_work),
+        ONCE(a_nowait_latch_that_finds_its_queue_full_raises_the_event),
     };
     return rig_main(argc, argv, tests, COUNT_OF(tests));
 }

@@ -156,7 +156,7 @@ static void new_readers_give_way_to_a_waiting_writer_but_its_own_sharer_does_not
     task_await_sleep(&writer);
     task_start(&reader, try_to_share, t->region, 0);
     EXPECT(-EAGAIN, task_join(&reader));
-    OK(try_to_share(t->region, 0));
+    EXPECT(1, page_read(t->region, 0));
     ucache_unlatch(&guard);
     OK(task_join(&writer));
     EXPECT(2, page_read(t->region, 0));

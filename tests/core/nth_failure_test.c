@@ -269,7 +269,11 @@ static void sweep(rig *t, way way, bool (*covers)(const char *call))
 {
     plan.covers = covers;
     uc_test_fault = fail_by_plan;
-    /* A run without a fault counts the calls, and leaves the thread stacks that the C library keeps. */
+    /* The C library keeps the stacks of threads, and a slow run may start a few more than another. */
+    plan.nth = 0;
+    OK(ucache_create(&(ucache_config){.io_threads = 32}, &t->cache));
+    rig_destroy(t);
+    /* A run without a fault counts the calls. */
     plan.calls = 0;
     plan.nth = INT_MAX;
     run_scenario(t, way);

@@ -2,6 +2,7 @@
 #include "rig.h"
 
 #include "src/core/core.h"
+#include "src/memory/pool.h"
 
 static void expect_noticed(const rig *t, void *field, size_t bytes, uint64_t flipped_bits, const char *message)
 {
@@ -32,11 +33,11 @@ static void each_kind_of_damage_is_noticed(rig *t)
     NOTICED(region->size, 9 * PAGE, "past the end");
     NOTICED(region->table.spans[0], 1, "its words make");
     NOTICED(region->table.idle_spans, 1, "live spans");
-    NOTICED(t->cache->page_bytes, PAGE, "are charged");
+    NOTICED(t->cache->memory.used_bytes, PAGE, "are charged");
     NOTICED(t->cache->table_bytes, PAGE, "are charged");
-    if (region->pool) {
+    if (region->placement.pool) {
         NOTICED(region->head.frames[0], 1, "another page's");
-        NOTICED(region->pool->stacks[0].frames, 1, "lost a frame");
+        NOTICED(region->placement.pool->stacks[0].frames, 1, "lost a frame");
     }
 }
 

@@ -1,12 +1,7 @@
 /* A fault that cannot be served: the callback, then SIGBUS, or EFAULT for a system call. */
 #include "faults.h"
 
-enum {
-    UC_NESTED_CALLBACKS = 16,
-    UC_LOOKS_AT_A_THREAD = 20,
-    UC_LOOKS_AT_THE_QUEUE = 1000,
-    UC_POISON_NS = UC_MILLISECOND
-};
+enum { UC_LOOKS_AT_A_THREAD = 20, UC_LOOKS_AT_THE_QUEUE = 1000, UC_POISON_NS = UC_MILLISECOND };
 
 /* Any signal or kernel task takes a thread out of its fault and makes it fault again, so several of its faults
  * can be in hand. Only one may signal it, and none once it has moved on. A stale fault just wakes it, which is
@@ -55,53 +50,23 @@ static void uc_signal_once(uc_faults *faults, const uc_fault *fault, bool is_fat
     pthread_mutex_unlock(&faults->in_hand_mutex);
 }
 
-bool uc_fault_report(ucache_region *region, const uc_fault *fault, int error)
-{
-    uc_log_write(&region->cache->log, UCACHE_LOG_ERROR, "an access at %p failed: %s", (void *)fault->address,
-                 ucache_last_error());
-    /* A callback that itself touches the region would otherwise be called without end. */
-    if (!region->on_fault_error || (error == -EDEADLK && region->fault_callbacks >= UC_NESTED_CALLBACKS))
-        return false;
-    region->fault_callbacks++;
-    uc_callout callout;
-    uc_callout_begin(&callout, region->cache, region);
-    const bool retry = region->on_fault_error(region->fault_context, region, fault->address, error);
-    uc_callout_end(&callout);
-    region->fault_callbacks--;
-    return retry;
-}
-
 /* No signal ends a fault inside a system call: only a poisoned page does. The poison lasts a moment, and if the
- * thread sleeps through that, it faults again. The size stays put meanwhile, since a program that has grown the
- * region must not meet the poison. Returns false if the kernel has none. */
-static bool uc_fail_system_call(ucache_region *region, const uc_fault *fault, int error)
+ * thread sleeps through that, it faults again. */
+static int uc_poison_briefly(const uc_placement *placement, char *address)
 {
-    const uint64_t page = (uint64_t)(fault->address - region->head.memory) / region->head.page_size;
-    if (pthread_mutex_trylock(&region->size_mutex))
-        return error != -EDEADLK;
-    int result = 0;
-    const bool exists = uc_page_exists(region, page);
-    if (exists)
-        uc_span_use(region, page);
-    if (!exists || uc_claim_evicted(region, page)) {
-        if (!(exists && error == -ERANGE) &&
-            !(result = uc_userfault_poison(&region->faults->source, fault->address))) {
-            uc_userfault_wake(&region->faults->source, fault->address);
-            uc_os_sleep(UC_POISON_NS);
-            uc_drop_pages(-1, region->area.base, region->head.page_size, &page, 1);
-        }
-        if (exists)
-            uc_publish_evicted(region, page, 0);
-    } else if (error == -EDEADLK) { /* the thread's own claim may be what is in the way */
-        result = error;
-    }
-    pthread_mutex_unlock(&region->size_mutex);
-    return !result;
+    const uint64_t page = uc_watched_page_at(placement, address);
+    const int error = uc_userfault_poison(&placement->faults->source, address);
+    if (error)
+        return error;
+    uc_userfault_wake(&placement->faults->source, address);
+    uc_os_sleep(UC_POISON_NS);
+    uc_placement_drop(placement, &page, 1);
+    return 0;
 }
 
-void uc_fault_fail(ucache_region *region, const uc_fault *fault, int error)
+void uc_fault_fail(const uc_placement *placement, const uc_fault *fault, int error)
 {
-    if (fault->is_stale || uc_fault_report(region, fault, error))
+    if (fault->is_stale || placement->calls->report(placement->owner, fault->address, error))
         return;
     /* Asked twice, since a handler that is just leaving an earlier SIGBUS has it blocked for a moment. */
     const bool was_fatal = uc_os_cannot_take_bus_error(fault->thread);
@@ -113,8 +78,9 @@ void uc_fault_fail(ucache_region *region, const uc_fault *fault, int error)
     }
     if (where == UC_THREAD_RUNNING)
         return;
-    if (where == UC_THREAD_IN_FAULT || (where == UC_THREAD_UNKNOWN && !region->faults->source.kernel_faults))
-        uc_signal_once(region->faults, fault, was_fatal && uc_os_cannot_take_bus_error(fault->thread));
-    else if (region->faults->source.kernel_faults && !uc_fail_system_call(region, fault, error))
+    if (where == UC_THREAD_IN_FAULT || (where == UC_THREAD_UNKNOWN && !placement->faults->source.kernel_faults))
+        uc_signal_once(placement->faults, fault, was_fatal && uc_os_cannot_take_bus_error(fault->thread));
+    else if (placement->faults->source.kernel_faults &&
+             placement->calls->while_absent(placement->owner, fault->address, error, uc_poison_briefly))
         uc_os_die_of_bus_error();
 }

@@ -4,26 +4,26 @@
 static uc_faults *uc_signalled_caches; /* under the process's lock */
 
 /* In a forked child the parent's caches are still listed, and their addresses may have been used again. */
-static ucache_region *uc_visit_signalled_region(const char *address)
+static uc_placement *uc_visit_signalled_placement(const char *address)
 {
-    ucache_region *region = NULL;
+    uc_placement *placement = NULL;
     uc_os_lock_process();
-    for (uc_faults *faults = uc_signalled_caches; faults && !region; faults = faults->next_signalled)
-        region = *faults->cache->alive ? uc_visit_region_at(faults, address) : NULL;
+    for (uc_faults *faults = uc_signalled_caches; faults && !placement; faults = faults->next_signalled)
+        placement = *faults->memory->alive ? uc_visit_placement_at(faults, address) : NULL;
     uc_os_unlock_process();
-    return region;
+    return placement;
 }
 
 static bool uc_serve_own_fault(const uc_fault *fault)
 {
-    ucache_region *const region = uc_visit_signalled_region(fault->address);
-    if (!region)
+    uc_placement *const placement = uc_visit_signalled_placement(fault->address);
+    if (!placement)
         return false;
-    bool goes_on = region->fault_source == &region->faults->signal_source;
-    const int error = goes_on ? uc_fault_serve(region, fault, false) : 0;
+    bool goes_on = placement->fault_source == &placement->faults->signal_source;
+    const int error = goes_on ? uc_fault_serve(placement, fault, false) : 0;
     if (error)
-        goes_on = uc_fault_report(region, fault, error);
-    region->faults_in_hand--;
+        goes_on = placement->calls->report(placement->owner, fault->address, error);
+    placement->faults_in_hand--;
     return goes_on;
 }
 

@@ -6,14 +6,14 @@
 #include "../../os/os.h"
 
 enum {
-    UC_STAGES = 128,
-    UC_STAGE_BYTES = UC_HUGE_PAGE_BYTES, /* the largest page */
-    UC_STAGE_BATCH_BYTES = 512 * UC_KIB  /* smaller pages fill no more than this */
+    UC_STAGES = 160,                    /* of which one region can take four fifths */
+    UC_STAGE_BYTES = UC_HUGE_PAGE_BYTES /* the largest page */
 };
 
 typedef struct uc_stages {
     char *memory;
     _Atomic size_t backed_bytes;
+    _Atomic uint32_t taken;
     struct {
         _Atomic bool taken;
         size_t backed_bytes;
@@ -22,7 +22,8 @@ typedef struct uc_stages {
 
 UCACHE_INTERNAL int uc_stages_create(uc_stages *stages);
 UCACHE_INTERNAL void uc_stages_destroy(uc_stages *stages);
-UCACHE_INTERNAL char *uc_stage_take(uc_stages *stages); /* if all are taken, waits for others' I/O */
-UCACHE_INTERNAL void uc_stage_give(uc_stages *stages, char *stage, size_t used_bytes);
+/* `own` counts those that the caller's region has. Taking may wait for others' I/O. */
+UCACHE_INTERNAL char *uc_stage_take(uc_stages *stages, _Atomic uint32_t *own);
+UCACHE_INTERNAL void uc_stage_give(uc_stages *stages, _Atomic uint32_t *own, char *stage, size_t used_bytes);
 
 #endif

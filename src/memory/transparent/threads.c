@@ -19,32 +19,32 @@ static int uc_add_handler(uc_faults *faults)
     return error;
 }
 
-ucache_region *uc_visit_region_at(uc_faults *faults, const char *address)
+uc_placement *uc_visit_placement_at(uc_faults *faults, const char *address)
 {
     pthread_mutex_lock(&faults->mutex);
-    ucache_region **link = &faults->regions;
+    uc_placement **link = &faults->watched;
     while (*link && (uintptr_t)address - (uintptr_t)(*link)->area.base >= (*link)->area.reserved_bytes)
         link = &(*link)->next_watched;
-    ucache_region *const region = *link;
-    if (region) {
-        *link = region->next_watched;
-        region->next_watched = faults->regions;
-        faults->regions = region;
-        region->faults_in_hand++;
+    uc_placement *const placement = *link;
+    if (placement) {
+        *link = placement->next_watched;
+        placement->next_watched = faults->watched;
+        faults->watched = placement;
+        placement->faults_in_hand++;
     }
     pthread_mutex_unlock(&faults->mutex);
-    return region;
+    return placement;
 }
 
 static void uc_handle(uc_faults *faults, const uc_fault *fault)
 {
     const bool is_last = ++faults->busy_handlers >= faults->handler_count && uc_add_handler(faults);
-    ucache_region *const region = uc_visit_region_at(faults, fault->address);
-    if (region) {
-        const int error = uc_fault_serve(region, fault, is_last);
+    uc_placement *const placement = uc_visit_placement_at(faults, fault->address);
+    if (placement) {
+        const int error = uc_fault_serve(placement, fault, is_last);
         if (error)
-            uc_fault_fail(region, fault, error);
-        region->faults_in_hand--;
+            uc_fault_fail(placement, fault, error);
+        placement->faults_in_hand--;
     }
     uc_fault_end(faults, fault);
     faults->busy_handlers--;
@@ -63,7 +63,7 @@ static void *uc_handler_main(void *argument)
             uc_handle(faults, &fault);
     }
     if (error != -ECANCELED) { /* from here on, an absent page would hang its reader or show it zeros */
-        uc_log_write(&faults->cache->log, UCACHE_LOG_ERROR,
+        uc_log_write(&faults->memory->log, UCACHE_LOG_ERROR,
                      "cannot take faults any more: %s; were the cache's descriptors closed?", strerror(-error));
         uc_os_die_of_bus_error();
     }
@@ -108,13 +108,12 @@ static int uc_faults_refuse(const char *name, int error)
                        name, cause);
 }
 
-/* The caller holds the cache's mutex. */
-static int uc_faults_start(ucache *cache)
+static int uc_faults_start(uc_memory *memory)
 {
     uc_faults *const faults = uc_os_allocate(sizeof *faults);
     if (!faults)
         return -ENOMEM;
-    faults->cache = cache;
+    faults->memory = memory;
     faults->signal_source.fd = -1;
     pthread_mutex_init(&faults->mutex, NULL);
     pthread_mutex_init(&faults->in_hand_mutex, NULL);
@@ -130,57 +129,54 @@ static int uc_faults_start(ucache *cache)
     if (error)
         uc_faults_stop(faults);
     else
-        cache->faults = faults;
+        memory->faults = faults;
     return error;
 }
 
-int uc_faults_watch(ucache_region *region)
+int uc_faults_watch(uc_placement *placement)
 {
-    ucache *const cache = region->cache;
-    pthread_mutex_lock(&cache->mutex);
-    const bool is_first = !cache->faults;
-    int error = is_first ? uc_faults_start(cache) : 0;
-    pthread_mutex_unlock(&cache->mutex);
-    uc_faults *const faults = cache->faults;
+    uc_memory *const memory = placement->memory;
+    const bool is_first = !memory->faults;
+    int error = is_first ? uc_faults_start(memory) : 0;
+    uc_faults *const faults = memory->faults;
     if (error)
-        return uc_faults_refuse(region->name, error);
-    region->fault_source = &faults->source;
-    if (region->flags & UCACHE_SIGNAL_FAULTS) {
+        return uc_faults_refuse(placement->name, error);
+    placement->fault_source = &faults->source;
+    if (placement->flags & UCACHE_SIGNAL_FAULTS) {
         if ((error = uc_fault_signals_start(faults)))
-            uc_log_write(&cache->log, UCACHE_LOG_NOTICE,
-                         "threads serve the faults of %s, as signals cannot: %s", region->name,
+            uc_log_write(&memory->log, UCACHE_LOG_NOTICE,
+                         "threads serve the faults of %s, as signals cannot: %s", placement->name,
                          strerror(-error));
         else
-            region->fault_source = &faults->signal_source;
+            placement->fault_source = &faults->signal_source;
     }
-    if ((error = uc_userfault_watch(region->fault_source, region->area.base, region->area.reserved_bytes)) ||
-        (error = uc_area_open_to_faults(&region->area, !(region->flags & UCACHE_READ_ONLY))))
-        return uc_faults_refuse(region->name, error);
+    if ((error = uc_userfault_watch(placement->fault_source, placement->area.base,
+                                    placement->area.reserved_bytes)) ||
+        (error = uc_area_open_to_faults(&placement->area, !(placement->flags & UCACHE_READ_ONLY))))
+        return uc_faults_refuse(placement->name, error);
     if (is_first && !faults->source.kernel_faults)
-        uc_log_write(&cache->log, UCACHE_LOG_NOTICE,
+        uc_log_write(&memory->log, UCACHE_LOG_NOTICE,
                      "userfaultfd is allowed for user code only: pin pages before a system call uses them, or "
                      "grant access to /dev/userfaultfd");
-    region->faults = faults;
+    placement->faults = faults;
     pthread_mutex_lock(&faults->mutex);
-    region->next_watched = faults->regions;
-    faults->regions = region;
+    placement->next_watched = faults->watched;
+    faults->watched = placement;
     pthread_mutex_unlock(&faults->mutex);
     return 0;
 }
 
 /* Faults that come later are only woken, and go on doing so until the memory is gone. */
-void uc_faults_forget(ucache_region *region)
+void uc_faults_forget(uc_placement *placement)
 {
-    uc_faults *const faults = region->faults;
-    if (!faults)
-        return;
+    uc_faults *const faults = placement->faults;
     pthread_mutex_lock(&faults->mutex);
-    ucache_region **link = &faults->regions;
-    while (*link != region)
+    uc_placement **link = &faults->watched;
+    while (*link != placement)
         link = &(*link)->next_watched;
-    *link = region->next_watched;
+    *link = placement->next_watched;
     pthread_mutex_unlock(&faults->mutex);
-    while (region->faults_in_hand)
+    while (placement->faults_in_hand)
         uc_os_sleep(50 * UC_MICROSECOND);
 }
 
@@ -190,9 +186,11 @@ void uc_faults_settle(const uc_faults *faults)
         uc_os_sleep(100 * UC_MICROSECOND);
 }
 
-const char *uc_fault_route(const ucache_region *region)
+const char *uc_fault_route(const uc_placement *placement)
 {
-    if (region->faults && region->fault_source == &region->faults->signal_source)
+    if (placement->faults && placement->fault_source == &placement->faults->signal_source)
         return "sigbus";
-    return !region->faults ? "none" : region->faults->source.kernel_faults ? "userfaultfd" : "userfaultfd-user";
+    return !placement->faults                        ? "none"
+           : placement->faults->source.kernel_faults ? "userfaultfd"
+                                                     : "userfaultfd-user";
 }

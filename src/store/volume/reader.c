@@ -1,5 +1,5 @@
 /* The calls on a region that reads a volume: moving it to another commit, and passing over its holes. */
-#include "../../core/core.h"
+#include "../../internal.h"
 #include "volume.h"
 
 static int uc_reader_of(ucache_region *region, const void *argument, const char *call, uc_volume **volume)
@@ -7,7 +7,7 @@ static int uc_reader_of(ucache_region *region, const void *argument, const char 
     const int error = uc_check_region(region, argument, call);
     if (error)
         return error;
-    *volume = uc_volume_of_reader(&region->store);
+    *volume = uc_volume_of_reader(uc_region_store(region));
     return *volume ? 0
                    : UCACHE_FAIL(-EINVAL, "%s needs a volume mapped with UCACHE_READ_ONLY and no store between",
                                  call);
@@ -26,11 +26,11 @@ int ucache_volume_move(ucache_region *region, const char *snapshot)
     if (next.number == old.number)
         return 0;
     /* No load is under way while the view changes, and no page of the old one is left. */
-    uc_workers_cancel(region, UC_JOB_ANY, 0);
+    uc_cancel_all_jobs(region);
     if ((error = ucache_invalidate(region, 0, UCACHE_ALL)))
         return error;
     uc_volume_set_view(volume, next);
-    if ((error = uc_adopt_store_size(region, false)))
+    if ((error = uc_adopt_length(region)))
         uc_volume_set_view(volume, old);
     return error;
 }

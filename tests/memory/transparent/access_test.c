@@ -181,7 +181,7 @@ static void a_budget_under_four_pages_is_refused(rig *t)
 {
     plain_open(t, NULL, 4, 8, (ucache_region_config){0});
     EXPECT(-EINVAL, ucache_set_budget(t->cache, 3 * PAGE));
-    SAYS("four pages");
+    SAYS("four transparent pages");
     ucache_region *region;
     const ucache_region_config config = {.page_size = 2 * PAGE, .flags = UCACHE_TRANSPARENT};
     EXPECT(-EINVAL, ucache_map_scratch(t->cache, t->directory, &config, &region));

@@ -1,50 +1,17 @@
-/* The ways to map: each checks the config, opens a store, and hands it to region.c. */
-#include "../store/http/http.h"
-#include "../store/nvme/nvme.h"
-#include "../store/tier/tier.h"
-#include "../store/volume/volume.h"
-#include "core.h"
+/* The ways to map, and the one place that picks a store by path or URL. */
+#include "../internal.h"
+#include "http/http.h"
+#include "nvme/nvme.h"
+#include "tier/tier.h"
+#include "volume/volume.h"
 
 #include <stdlib.h>
 
-static int uc_resolve_config(const ucache *cache, const ucache_region_config *given,
-                             ucache_region_config *config)
+static int uc_resolve_map_config(const ucache *cache, const ucache_region_config *given,
+                                 ucache_region_config *config)
 {
-    const unsigned known = UCACHE_CREATE | UCACHE_READ_ONLY | UCACHE_POOLED | UCACHE_TRANSPARENT |
-                           UCACHE_SIGNAL_FAULTS | UCACHE_CHECKSUMS | UCACHE_NO_LOCK | UCACHE_NVME_FLAGS;
-    const size_t os_page = uc_os_page_size();
-    *config = given ? *given : (ucache_region_config){0};
-    if (!config->page_size)
-        config->page_size = os_page;
-    if (config->flags & UCACHE_SIGNAL_FAULTS)
-        config->flags |= UCACHE_TRANSPARENT;
-    int error = uc_check_reserved(config->reserved, sizeof config->reserved, "region config");
-    if (error || (error = uc_check_policy(config->policy)) || (error = uc_check_shares(cache, config)) ||
-        (config->tier && (error = uc_tier_check_config(config->tier))))
-        return error;
-    if (config->flags & ~known)
-        return UCACHE_FAIL(-EINVAL, "the region flags %#x are unknown to ucache %s", config->flags & ~known,
-                           UCACHE_VERSION);
-    if ((config->flags & UCACHE_TRANSPARENT) && (config->flags & UCACHE_POOLED))
-        return UCACHE_FAIL(-EINVAL, "UCACHE_TRANSPARENT and UCACHE_POOLED cannot go together");
-    if ((config->flags & UCACHE_CREATE) && (config->flags & UCACHE_READ_ONLY))
-        return UCACHE_FAIL(-EINVAL, "UCACHE_CREATE and UCACHE_READ_ONLY cannot go together");
-    if (config->page_size % os_page || config->page_size > UC_HUGE_PAGE_BYTES)
-        return UCACHE_FAIL(
-            -EINVAL, "a page_size of %zu cannot be: it must be a multiple of the OS page, %zu, up to 2 MiB",
-            config->page_size, os_page);
-    if (uc_least_budget(config->page_size, config->flags) > cache->budget)
-        return UCACHE_FAIL(-EINVAL, "the budget of %zu bytes cannot hold %s of %zu", ucache_budget(cache),
-                           config->flags & UCACHE_TRANSPARENT ? "four transparent pages" : "one page",
-                           config->page_size);
-    if (uc_max(config->size, config->max_size) > UCACHE_MAX_REGION_BYTES)
-        return UCACHE_FAIL(-EFBIG, "a %s of %" PRIu64 " bytes is past the limit of 64 TiB",
-                           config->size > config->max_size ? "size" : "max_size",
-                           uc_max(config->size, config->max_size));
-    if (config->max_size && config->size > config->max_size)
-        return UCACHE_FAIL(-EINVAL, "the size, %" PRIu64 ", is larger than max_size, %" PRIu64, config->size,
-                           config->max_size);
-    return 0;
+    const int error = uc_resolve_config(cache, given, UCACHE_NO_LOCK | UCACHE_NVME_FLAGS, config);
+    return error || !config->tier ? error : uc_tier_check_config(config->tier);
 }
 
 static int uc_check_map(const ucache *cache, const void *source, ucache_region **region, const char *call)
@@ -70,15 +37,15 @@ static int uc_open_file(const ucache *cache, uc_file_options options, const ucac
                         ucache_region_config *config, ucache_store *store)
 {
     options.config = config;
-    options.engine = cache->engine;
-    options.log = cache->log;
-    int error = uc_resolve_config(cache, given, config);
+    options.engine = uc_cache_engine(cache);
+    options.log = uc_cache_log(cache);
+    int error = uc_resolve_map_config(cache, given, config);
     if (error || (error = uc_open_source(&options, store)) || !config->tier)
         return error;
     ucache_tier_config tier = *config->tier;
     if (config->flags & UCACHE_READ_ONLY)
         tier.flags &= ~(unsigned)UCACHE_TIER_WRITE_BACK;
-    if ((error = uc_tier_stack(&tier, cache->engine, cache->log, store)))
+    if ((error = uc_tier_stack(&tier, uc_cache_engine(cache), uc_cache_log(cache), store)))
         store->close(store->context);
     return error;
 }
@@ -155,7 +122,7 @@ int ucache_open_tier_store(ucache *cache, const ucache_store *source, const ucac
     if (!source->size || !source->read)
         return UCACHE_FAIL(-EINVAL, "a store needs size and read");
     *store = *source;
-    return uc_tier_stack(config, cache->engine, cache->log, store);
+    return uc_tier_stack(config, uc_cache_engine(cache), uc_cache_log(cache), store);
 }
 
 int ucache_map_store(ucache *cache, const ucache_store *store, const ucache_region_config *config,
@@ -163,7 +130,7 @@ int ucache_map_store(ucache *cache, const ucache_store *store, const ucache_regi
 {
     ucache_region_config resolved;
     int error = uc_check_map(cache, store, region, "ucache_map_store");
-    if (error || (error = uc_resolve_config(cache, config, &resolved)) ||
+    if (error || (error = uc_resolve_map_config(cache, config, &resolved)) ||
         (error = uc_check_reserved(store->reserved, sizeof store->reserved, "store")))
         return error;
     if (!store->size || !store->read || (!store->write && !(resolved.flags & UCACHE_READ_ONLY)))
