@@ -61,22 +61,23 @@ UCACHE_INTERNAL bool uc_os_nvme_polling_is_safe(void);
 
 /* extents.c */
 
-typedef enum uc_span_kind {
-    UC_SPAN_WRITTEN, /* the device holds the file's bytes there, as they are, for this file alone */
-    UC_SPAN_EMPTY,   /* a hole, or allocated and never written */
-    UC_SPAN_OTHER    /* not yet placed, inline, encoded or shared */
-} uc_span_kind;
+typedef enum uc_file_extent_kind {
+    UC_EXTENT_WRITTEN, /* the device holds the file's bytes there, as they are, for this file alone */
+    UC_EXTENT_EMPTY,   /* a hole, or allocated and never written */
+    UC_EXTENT_OTHER    /* not yet placed, inline, encoded or shared */
+} uc_file_extent_kind;
 
-typedef struct uc_span {
-    uc_span_kind kind;
+typedef struct uc_file_extent {
+    uc_file_extent_kind kind;
     uint64_t offset;
     uint64_t bytes;
     uint64_t device_offset;
-} uc_span;
+} uc_file_extent;
 
-/* Visits spans that cover the file from `from` to `to` exactly, in order, until a visit fails. */
+/* Visits extents that cover the file from `from` to `to` exactly, in order, until a visit fails. */
 UCACHE_INTERNAL int uc_os_walk_extents(int fd, uint64_t from, uint64_t to,
-                                       int (*visit)(void *context, const uc_span *span), void *context);
+                                       int (*visit)(void *context, const uc_file_extent *extent),
+                                       void *context);
 
 /* Why the file's extents cannot be used as device addresses; NULL if they can. */
 UCACHE_INTERNAL const char *uc_os_extents_obstacle(int fd);

@@ -10,14 +10,14 @@
 
 enum { UC_EXTENTS_AT_ONCE = 32 };
 
-static uc_span_kind uc_span_kind_of(uint32_t flags)
+static uc_file_extent_kind uc_file_extent_kind_of(uint32_t flags)
 {
     flags &= ~(uint32_t)(FIEMAP_EXTENT_LAST | FIEMAP_EXTENT_MERGED);
-    return !flags ? UC_SPAN_WRITTEN : flags == FIEMAP_EXTENT_UNWRITTEN ? UC_SPAN_EMPTY : UC_SPAN_OTHER;
+    return !flags ? UC_EXTENT_WRITTEN : flags == FIEMAP_EXTENT_UNWRITTEN ? UC_EXTENT_EMPTY : UC_EXTENT_OTHER;
 }
 
-int uc_os_walk_extents(int fd, uint64_t from, uint64_t to, int (*visit)(void *context, const uc_span *span),
-                       void *context)
+int uc_os_walk_extents(int fd, uint64_t from, uint64_t to,
+                       int (*visit)(void *context, const uc_file_extent *extent), void *context)
 {
     uint64_t space[(sizeof(struct fiemap) + UC_EXTENTS_AT_ONCE * sizeof(struct fiemap_extent)) / 8];
     struct fiemap *const map = (struct fiemap *)(void *)space;
@@ -36,14 +36,15 @@ int uc_os_walk_extents(int fd, uint64_t from, uint64_t to, int (*visit)(void *co
             if (start >= end)
                 continue;
             if (start > from)
-                error = visit(context, &(uc_span){UC_SPAN_EMPTY, from, start - from, 0});
+                error = visit(context, &(uc_file_extent){UC_EXTENT_EMPTY, from, start - from, 0});
             if (!error)
-                error = visit(context, &(uc_span){uc_span_kind_of(extent->fe_flags), start, end - start,
-                                                  extent->fe_physical + (start - extent->fe_logical)});
+                error = visit(context,
+                              &(uc_file_extent){uc_file_extent_kind_of(extent->fe_flags), start, end - start,
+                                                extent->fe_physical + (start - extent->fe_logical)});
             from = end;
         }
         if (!error && from == asked)
-            return visit(context, &(uc_span){UC_SPAN_EMPTY, from, to - from, 0});
+            return visit(context, &(uc_file_extent){UC_EXTENT_EMPTY, from, to - from, 0});
     }
     return error;
 }

@@ -49,7 +49,7 @@ static int uc_unmap_part(uc_view_part part)
         uc_mapped_file_refresh(view->file);
         error = uc_view_apply(part, ucache_sync);
     }
-    return error ? error : uc_view_change(part, UC_SPAN_UNMAP);
+    return error ? error : uc_view_change(part, UC_RANGE_UNMAP);
 }
 
 static int uc_map_part(uc_view_part part, bool writable, bool replace)
@@ -58,7 +58,7 @@ static int uc_map_part(uc_view_part part, bool writable, bool replace)
     if (error || (replace && (error = uc_unmap_part(part))))
         return error;
     part.view->file->mapped = true;
-    return uc_view_change(part, writable ? UC_SPAN_MAP_WRITABLE : UC_SPAN_MAP);
+    return uc_view_change(part, writable ? UC_RANGE_MAP_WRITABLE : UC_RANGE_MAP);
 }
 
 static int uc_mmap_locked(char **address, size_t length, int protection, int flags, int fd, off_t offset)

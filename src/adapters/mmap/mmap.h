@@ -1,7 +1,7 @@
 /* What the files of the mmap calls share. They use the library through ucache.h only.
  *
  *  1. A file has one view for all its shared maps. Each writable private map has a view of its own.
- *  2. The lists and the spans change only under the write lock. Stores and faults never take that lock.
+ *  2. The lists and the ranges change only under the write lock. Stores and faults never take that lock.
  *  3. A view without a writable map has no dirty page.
  *  4. A file that has only been read through descriptors has a pooled view, with no base. Its first map
  * replaces it.
@@ -30,12 +30,12 @@
 #define UCACHE_ADAPTER __attribute__((visibility("hidden")))
 #endif
 
-/* How many maps cover the bytes from `start` to the next span's start. */
-typedef struct uc_map_span {
-    struct uc_map_span *next;
+/* How many maps cover the bytes from `start` to the next range's start. */
+typedef struct uc_map_range {
+    struct uc_map_range *next;
     uint64_t start;
     uint64_t maps, writable_maps;
-} uc_map_span;
+} uc_map_range;
 
 typedef struct uc_mapped_file uc_mapped_file;
 typedef struct uc_overlay uc_overlay;
@@ -47,7 +47,7 @@ typedef struct uc_view {
     ucache_region *region;
     char *base;
     uint64_t reach_bytes;
-    uc_map_span spans;
+    uc_map_range ranges;
 } uc_view;
 
 /* Part of a view, in bytes from its base. */
@@ -129,10 +129,10 @@ UCACHE_ADAPTER uc_view_part uc_registry_locate(const void *address, size_t lengt
 UCACHE_ADAPTER void uc_registry_release(uc_view *view);
 
 /* mmap_view.c */
-typedef enum uc_span_change { UC_SPAN_MAP, UC_SPAN_MAP_WRITABLE, UC_SPAN_UNMAP } uc_span_change;
+typedef enum uc_range_change { UC_RANGE_MAP, UC_RANGE_MAP_WRITABLE, UC_RANGE_UNMAP } uc_range_change;
 typedef int uc_page_primitive(ucache_region *region, uint64_t first, uint64_t count);
 UCACHE_ADAPTER int uc_view_open(uc_view *view, const ucache_store *store, size_t page_size, unsigned placement);
-UCACHE_ADAPTER int uc_view_change(uc_view_part part, uc_span_change change);
+UCACHE_ADAPTER int uc_view_change(uc_view_part part, uc_range_change change);
 UCACHE_ADAPTER uint64_t uc_view_mapped_bytes(uc_view_part part, bool writable);
 UCACHE_ADAPTER uc_view_part uc_view_whole(uc_view *view);
 /* Applies a primitive to the pages of the part that exist. */

@@ -29,10 +29,10 @@ static void uc_view_hand_to_kernel(uc_view *view)
     const int fd = open(uc_path_of_descriptor(view->file->path_fd).text, O_RDONLY | O_CLOEXEC);
     if (fd < 0)
         return;
-    for (const uc_map_span *span = &view->spans; span->next; span = span->next)
-        if (span->maps)
-            (void)mmap(view->base + span->start, span->next->start - span->start, PROT_READ,
-                       MAP_SHARED | MAP_FIXED, fd, (off_t)span->start);
+    for (const uc_map_range *range = &view->ranges; range->next; range = range->next)
+        if (range->maps)
+            (void)mmap(view->base + range->start, range->next->start - range->start, PROT_READ,
+                       MAP_SHARED | MAP_FIXED, fd, (off_t)range->start);
     close(fd);
 }
 
@@ -113,9 +113,9 @@ static bool uc_registry_remove(uc_view *view)
     while (*link != view)
         link = &(*link)->next;
     *link = view->next;
-    for (uc_map_span *span = view->spans.next, *next; span; span = next) {
-        next = span->next;
-        free(span);
+    for (uc_map_range *range = view->ranges.next, *next; range; range = next) {
+        next = range->next;
+        free(range);
     }
     return true;
 }

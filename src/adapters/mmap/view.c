@@ -17,19 +17,19 @@ uc_view_part uc_view_whole(uc_view *view)
     return (uc_view_part){view, 0, view->reach_bytes};
 }
 
-static uc_view_part uc_span_within(const uc_map_span *span, uc_view_part part)
+static uc_view_part uc_span_within(const uc_map_range *range, uc_view_part part)
 {
-    const uint64_t end = span->next ? span->next->start : part.view->reach_bytes;
-    return (uc_view_part){part.view, span->start > part.start ? span->start : part.start,
+    const uint64_t end = range->next ? range->next->start : part.view->reach_bytes;
+    return (uc_view_part){part.view, range->start > part.start ? range->start : part.start,
                           end < part.end ? end : part.end};
 }
 
 uint64_t uc_view_mapped_bytes(uc_view_part part, bool writable)
 {
     uint64_t bytes = 0;
-    for (const uc_map_span *span = &part.view->spans; span; span = span->next) {
-        const uc_view_part piece = uc_span_within(span, part);
-        if (piece.start < piece.end && (writable ? span->writable_maps : span->maps))
+    for (const uc_map_range *range = &part.view->ranges; range; range = range->next) {
+        const uc_view_part piece = uc_span_within(range, part);
+        if (piece.start < piece.end && (writable ? range->writable_maps : range->maps))
             bytes += piece.end - piece.start;
     }
     return bytes;
@@ -38,10 +38,10 @@ uint64_t uc_view_mapped_bytes(uc_view_part part, bool writable)
 /* What is not mapped stays readable, since the cache and ucache_pread still read it. */
 static int uc_view_protect(uc_view_part part)
 {
-    for (const uc_map_span *span = &part.view->spans; span && part.view->base; span = span->next) {
-        const uc_view_part piece = uc_span_within(span, part);
+    for (const uc_map_range *range = &part.view->ranges; range && part.view->base; range = range->next) {
+        const uc_view_part piece = uc_span_within(range, part);
         if (piece.start < piece.end && mprotect(part.view->base + piece.start, piece.end - piece.start,
-                                                PROT_READ | (span->writable_maps ? PROT_WRITE : 0)))
+                                                PROT_READ | (range->writable_maps ? PROT_WRITE : 0)))
             return uc_call_failed("protect a map of", part.view->file->name);
     }
     return 0;
@@ -64,48 +64,48 @@ static int uc_view_unprotect(uc_view_part part)
                : 0;
 }
 
-static uc_map_span *uc_view_split(uc_view *view, uint64_t at)
+static uc_map_range *uc_view_split(uc_view *view, uint64_t at)
 {
-    uc_map_span *span = &view->spans;
-    while (span->next && span->next->start <= at)
-        span = span->next;
-    if (span->start == at)
-        return span;
-    uc_map_span *const rest = malloc(sizeof *rest);
+    uc_map_range *range = &view->ranges;
+    while (range->next && range->next->start <= at)
+        range = range->next;
+    if (range->start == at)
+        return range;
+    uc_map_range *const rest = malloc(sizeof *rest);
     if (rest) {
-        *rest = *span;
+        *rest = *range;
         rest->start = at;
-        span->next = rest;
+        range->next = rest;
     }
     return rest;
 }
 
 static void uc_view_merge(uc_view *view)
 {
-    for (uc_map_span *span = &view->spans, *next; (next = span->next);)
-        if (next->maps == span->maps && next->writable_maps == span->writable_maps) {
-            span->next = next->next;
+    for (uc_map_range *range = &view->ranges, *next; (next = range->next);)
+        if (next->maps == range->maps && next->writable_maps == range->writable_maps) {
+            range->next = next->next;
             free(next);
         } else {
-            span = next;
+            range = next;
         }
 }
 
-int uc_view_change(uc_view_part part, uc_span_change change)
+int uc_view_change(uc_view_part part, uc_range_change change)
 {
-    uc_map_span *span = uc_view_split(part.view, part.start);
-    const uc_map_span *const end = span ? uc_view_split(part.view, part.end) : NULL;
+    uc_map_range *range = uc_view_split(part.view, part.start);
+    const uc_map_range *const end = range ? uc_view_split(part.view, part.end) : NULL;
     if (!end)
         return ucache_set_error(-ENOMEM, "cannot change a map of %s: out of memory", part.view->file->name);
-    for (; span != end; span = span->next) {
-        if (change != UC_SPAN_UNMAP)
-            span->maps++;
-        else if (span->maps)
-            span->maps--;
-        span->writable_maps += change == UC_SPAN_MAP_WRITABLE;
+    for (; range != end; range = range->next) {
+        if (change != UC_RANGE_UNMAP)
+            range->maps++;
+        else if (range->maps)
+            range->maps--;
+        range->writable_maps += change == UC_RANGE_MAP_WRITABLE;
         /* An address does not tell which of two maps is meant, so the writable one is taken to stay. */
-        if (span->writable_maps > span->maps)
-            span->writable_maps = span->maps;
+        if (range->writable_maps > range->maps)
+            range->writable_maps = range->maps;
     }
     uc_view_merge(part.view);
     return uc_view_protect(part);

@@ -81,21 +81,22 @@ static int uc_extents_settle(int fd)
     return error;
 }
 
-static int uc_extents_adopt_span(void *context, const uc_span *span)
+static int uc_extents_adopt_one(void *context, const uc_file_extent *extent)
 {
     uc_nvme *const nvme = context;
-    if (span->kind == UC_SPAN_EMPTY)
+    if (extent->kind == UC_EXTENT_EMPTY)
         return UCACHE_FAIL(-ENOTSUP,
                            "it has a hole or an unwritten extent at byte %" PRIu64
                            "; run `ucache prepare` on it, or call ucache_prepare_extents",
-                           span->offset);
-    if (span->kind != UC_SPAN_WRITTEN || !span->device_offset ||
-        (span->device_offset | span->offset) % nvme->block_bytes ||
-        span->device_offset + span->bytes > nvme->volume_bytes)
+                           extent->offset);
+    if (extent->kind != UC_EXTENT_WRITTEN || !extent->device_offset ||
+        (extent->device_offset | extent->offset) % nvme->block_bytes ||
+        extent->device_offset + extent->bytes > nvme->volume_bytes)
         return UCACHE_FAIL(-ENOTSUP,
                            "its extent at byte %" PRIu64 " is shared, inline or not yet on the device",
-                           span->offset);
-    return uc_extents_append(nvme, span->offset - nvme->file_offset, nvme->volume_offset + span->device_offset);
+                           extent->offset);
+    return uc_extents_append(nvme, extent->offset - nvme->file_offset,
+                             nvme->volume_offset + extent->device_offset);
 }
 
 int uc_extents_follow_length(uc_nvme *nvme, uint64_t bytes)
@@ -105,22 +106,23 @@ int uc_extents_follow_length(uc_nvme *nvme, uint64_t bytes)
     int error = uc_extents_settle(nvme->kernel_fd);
     if (!error)
         error = uc_os_walk_extents(nvme->kernel_fd, nvme->file_offset + known, nvme->file_offset + bytes,
-                                   uc_extents_adopt_span, nvme);
+                                   uc_extents_adopt_one, nvme);
     uc_extents_cut(nvme, error ? before : bytes);
     return uc_extents_explain(mark, error);
 }
 
 /* Zeros go through the kernel's cache, since they start and end anywhere. */
-static int uc_extents_fill_span(void *context, const uc_span *span)
+static int uc_extents_fill_one(void *context, const uc_file_extent *extent)
 {
     const int fd = *(const int *)context;
-    if (span->kind != UC_SPAN_EMPTY)
+    if (extent->kind != UC_EXTENT_EMPTY)
         return 0;
     char *zeros = NULL;
     int error = uc_os_reserve_table(UC_ZEROS_BYTES, &zeros);
-    for (uint64_t filled = 0; !error && filled < span->bytes;) {
-        const ssize_t written = uc_os_transfer(
-            fd, UCACHE_OP_WRITE, zeros, uc_min(span->bytes - filled, UC_ZEROS_BYTES), span->offset + filled);
+    for (uint64_t filled = 0; !error && filled < extent->bytes;) {
+        const ssize_t written =
+            uc_os_transfer(fd, UCACHE_OP_WRITE, zeros, uc_min(extent->bytes - filled, UC_ZEROS_BYTES),
+                           extent->offset + filled);
         if (written <= 0)
             error = written ? (int)written : -EIO;
         else if ((filled += (uint64_t)written) % UC_ZEROS_CACHED_BYTES == 0)
@@ -130,11 +132,11 @@ static int uc_extents_fill_span(void *context, const uc_span *span)
     return error;
 }
 
-/* A span that looks empty may have data on its way, until the file is settled. */
+/* An extent that looks empty may have data on its way, until the file is settled. */
 static int uc_extents_fill(int fd, uint64_t from, uint64_t to)
 {
     const int error = uc_extents_settle(fd);
-    return error ? error : uc_os_walk_extents(fd, from, to, uc_extents_fill_span, &fd);
+    return error ? error : uc_os_walk_extents(fd, from, to, uc_extents_fill_one, &fd);
 }
 
 int uc_extents_resize(uc_nvme *nvme, uint64_t bytes)
@@ -159,14 +161,14 @@ int uc_extents_resize(uc_nvme *nvme, uint64_t bytes)
     return uc_extents_explain(mark, error);
 }
 
-static int uc_extents_compare_span(void *context, const uc_span *span)
+static int uc_extents_compare_one(void *context, const uc_file_extent *extent)
 {
     uc_nvme *const nvme = context;
-    uint64_t bytes = span->bytes;
-    if (span->kind == UC_SPAN_WRITTEN &&
-        uc_extents_find(nvme, span->offset - nvme->file_offset, &bytes) ==
-            nvme->volume_offset + span->device_offset &&
-        bytes == span->bytes)
+    uint64_t bytes = extent->bytes;
+    if (extent->kind == UC_EXTENT_WRITTEN &&
+        uc_extents_find(nvme, extent->offset - nvme->file_offset, &bytes) ==
+            nvme->volume_offset + extent->device_offset &&
+        bytes == extent->bytes)
         return 0;
     nvme->moved = true;
     return -ESTALE;
@@ -175,9 +177,9 @@ static int uc_extents_compare_span(void *context, const uc_span *span)
 int uc_extents_check(uc_nvme *nvme, uint64_t offset, uint64_t bytes)
 {
     offset += nvme->file_offset;
-    const int error = nvme->moved ? -ESTALE
-                                  : uc_os_walk_extents(nvme->kernel_fd, offset, offset + bytes,
-                                                       uc_extents_compare_span, nvme);
+    const int error =
+        nvme->moved ? -ESTALE
+                    : uc_os_walk_extents(nvme->kernel_fd, offset, offset + bytes, uc_extents_compare_one, nvme);
     if (error == -ESTALE)
         return UCACHE_FAIL(error, "its blocks were moved or freed from outside, as by e4defrag or truncate; "
                                   "copy out what is cached, call ucache_abandon, and map it again");
