@@ -18,7 +18,7 @@
  *   -ESTALE   the store changed from outside    -ECHILD   the cache is the parent process's
  *
  * A store's own errors (-EIO, -ENOSPC, ...) pass through. A call that needs room returns one if all it
- * could evict is dirty, and every write that it tries fails.
+ * could evict is dirty and cannot be written. A store that fails or hangs does not stop other regions.
  *
  * In a struct that you fill in, zero means the default, and so does a NULL config. Start from {0} or use
  * designated initializers: later versions give meaning to the reserved fields. In a struct that the library
@@ -101,7 +101,7 @@ typedef struct ucache_config {
     /* "uring", "aio" or "sync". Default: the first of these that works. A named one must work. */
     const char *io_engine;
     /* Threads that prefetch and write in the background, at most 64. Default: half the cores, 4 to 16,
-     * and more once a remote store is mapped. */
+     * and more once a remote store is mapped. Threads that wait for a stalled store are replaced. */
     size_t io_threads;
     const ucache_cache_policy *policy; /* copied */
     /* Called from any thread; must not call the library. The library itself never prints. */
@@ -115,7 +115,7 @@ typedef struct ucache_config {
 /* Makes a cache and starts its threads, which block every signal. */
 int ucache_create(const ucache_config *config, ucache **cache);
 
-/* Changes the budget, and evicts until the cache fits it. On failure the old budget stays. */
+/* Evicts until the cache fits the new budget, and only then puts it in force. On failure the old one stays. */
 int ucache_set_budget(ucache *cache, size_t bytes);
 
 /* Unmaps every region, then frees the cache. If any region cannot be synced, all stay mapped and usable.
@@ -132,7 +132,7 @@ enum ucache_region_flags {
     UCACHE_CREATE = 1 << 0,    /* create the file if it is missing */
     UCACHE_READ_ONLY = 1 << 1, /* refuse every change */
     /* Keep pages in reused frames instead of at fixed addresses. Misses are faster; access is through
-     * guards, ucache_read and ucache_write only. A read that strays up to 4 KiB past a page does not fault. */
+     * guards, ucache_read and ucache_write only. */
     UCACHE_POOLED = 1 << 2,
     /* Any load or store at ucache_base works, through userfaultfd; -ENOTSUP where that is denied. The budget
      * must hold four pages. Plain access ignores latches, and policies see only its faults. An access that
@@ -171,8 +171,8 @@ typedef struct ucache_region_config {
      * starts at `offset`. A part cannot be resized. */
     uint64_t offset;
     uint64_t length;
-    /* The region's share of the budget. It keeps `min_share_bytes` of what it has loaded unless nothing else
-     * can be evicted. At `max_share_bytes` it evicts its own pages, or gets -ENOBUFS. Default: no bounds. */
+    /* The region's share of the budget. It keeps `min_share_bytes` of what it has loaded unless all other pages
+     * are held. At `max_share_bytes` it evicts its own pages, or gets -ENOBUFS. Default: no bounds. */
     uint64_t min_share_bytes;
     uint64_t max_share_bytes;
     const ucache_remote_config *remote; /* for a URL; copied */
@@ -217,8 +217,8 @@ int ucache_unmap(ucache_region *region);
 int ucache_abandon(ucache_region *region);
 
 /* Sets the length in bytes. New bytes are zero; no address moves; readers do not wait for growth. Shrinking
- * returns -EBUSY if a page that it cuts is held. With checksums it must be whole pages. A failure changes
- * nothing. */
+ * returns -EBUSY if a latch, a pin or is_evictable holds a page that it cuts. With checksums it must be whole
+ * pages. A failure changes nothing. */
 int ucache_resize(ucache_region *region, uint64_t bytes);
 
 /* Makes the length at least `bytes`, and with checksums whole pages. It never shrinks, so threads that allocate
@@ -250,7 +250,7 @@ UCACHE_INLINE int ucache_ensure_cached(ucache_region *region, uint64_t first, ui
 int ucache_ensure_cached_list(ucache_region *region, const uint64_t *pages, size_t count);
 
 /* Starts loading, at most a budget's worth, and does not wait unless thousands of requests are already
- * queued. A page that fails to load just stays uncached. */
+ * queued; a hook's request is then dropped. A page that fails to load just stays uncached. */
 int ucache_prefetch(ucache_region *region, uint64_t first, uint64_t count);
 int ucache_prefetch_list(ucache_region *region, const uint64_t *pages, size_t count);
 
@@ -296,18 +296,20 @@ bool ucache_is_cached(const ucache_region *region, uint64_t page);
 
 enum ucache_latch_mode {
     /* Holds nothing: read, then ask ucache_validate. The memory stays readable whatever happens to the page,
-     * so check each offset or length that you read from it against the page size before you follow it. */
+     * so check each offset or length that you read from it against the page size before you follow it. A read
+     * that strays up to 64 KiB past the page is harmless too, except past the end of a transparent region. */
     UCACHE_OPTIMISTIC = 1,
     UCACHE_SHARED = 2,    /* no writer, no eviction; up to 1,023 at once, then -EOVERFLOW */
     UCACHE_EXCLUSIVE = 4, /* nobody else at all */
     /* Never wait: start the load if there is one to do, and return -EAGAIN. If that load fails, a later try
-     * returns its errno, and the log has the cause. It starts no readahead. See ucache_event_fd. */
+     * returns its errno, and the log has the cause. It starts no readahead. A latch that is retried keeps its
+     * place among the waiters. See ucache_event_fd. */
     UCACHE_NOWAIT = 8,
     UCACHE_FRESH = 16 /* exclusive, zeroed, and not read from the store; the page must exist */
 };
 
-/* A guard can be moved, also to another thread, but only one copy may be released. The thread that took it
- * still counts as its holder: if that thread waits for the page for a second, it gets -EDEADLK. */
+/* A guard can be moved, also to another thread, but only one copy may be released. Until it is released or
+ * adopted, the thread that took it is its holder. A holder that waits a second for the page gets -EDEADLK. */
 typedef struct ucache_guard {
     void *data; /* the page; bytes past the end of the region read as zero and are not kept */
     uint64_t page;
@@ -356,8 +358,8 @@ int ucache_event_fd(ucache *cache);
 /* ---- Bytes ----------------------------------------------------------------------------------------- */
 
 /* As pread and pwrite: they return the count, which is short at the end of the region or if a later page
- * fails. Each page is copied atomically. Writing past the end grows the region; writing into a checksum is
- * refused with -EINVAL. */
+ * fails. Each page is copied atomically. Writing past the end grows the region by what has been copied, and no
+ * sooner. Writing into a checksum is refused with -EINVAL. */
 ssize_t ucache_read(ucache_region *region, void *buffer, size_t bytes, uint64_t offset);
 ssize_t ucache_write(ucache_region *region, const void *buffer, size_t bytes, uint64_t offset);
 
@@ -441,8 +443,8 @@ struct ucache_policy {
     /* May the page be written now? Asked before every write, with the page claimed in the same way. This is
      * the place to flush a log. */
     bool (*before_write)(void *context, ucache_region *region, uint64_t page, const void *data);
-    /* Setting on_hit takes the region's hits off the inline path. For each page, on_insert and on_evict
-     * alternate. */
+    /* Setting on_hit takes the region's hits off the inline path. It is not told of hits by the region's own
+     * hooks. For each page, on_insert and on_evict alternate. */
     void (*on_hit)(void *context, ucache_region *region, uint64_t page);
     void (*on_insert)(void *context, ucache_region *region, uint64_t page);
     void (*on_evict)(void *context, ucache_region *region, uint64_t page);

@@ -111,6 +111,12 @@ template <class T, ucache_latch_mode Mode> class guard
         return convert(ucache_downgrade, to);
     }
 
+    /* As ucache_adopt_guard, in the thread that the guard was moved to. */
+    [[nodiscard]] int adopt() noexcept
+    {
+        return ucache_adopt_guard(&raw_);
+    }
+
     /* As ucache_unlatch and ucache_unlatch_unchanged. */
     UCACHE_INLINE void unlatch() noexcept
     {
@@ -147,7 +153,7 @@ template <class T, ucache_latch_mode Mode> class guard
         return std::exchange(raw_, {});
     }
 
-    void adopt(const ucache_guard &raw) noexcept
+    void replace(const ucache_guard &raw) noexcept
     {
         unlatch();
         raw_ = raw;
@@ -159,7 +165,7 @@ template <class T, ucache_latch_mode Mode> class guard
         if (const int error = change(&raw))
             return error;
         raw_ = {};
-        to.adopt(raw);
+        to.replace(raw);
         return 0;
     }
 
