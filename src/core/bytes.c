@@ -5,7 +5,17 @@
 enum { UC_COPY_BUDGET_SHARE = 8 };
 enum { UC_MOST_SHRINKS = 64 }; /* that may overtake one page of a write */
 
-static int uc_read_in_page(ucache_region *region, uint64_t page, size_t start, void *buffer, size_t bytes)
+/* The size is read under the guard: a shrink may have cut the page since the caller looked. */
+static size_t uc_copy_out(const ucache_guard *guard, size_t start, void *buffer, size_t bytes)
+{
+    const uint64_t offset = guard->page * guard->region->head.page_size + start, size = guard->region->size;
+    bytes = uc_min(bytes, size - uc_min(size, offset));
+    memcpy(buffer, (const char *)guard->data + start, bytes);
+    return bytes;
+}
+
+/* Lowers *bytes if the region ends first. */
+static int uc_read_in_page(ucache_region *region, uint64_t page, size_t start, void *buffer, size_t *bytes)
 {
     ucache_guard guard;
     /* With plain access an optimistic read could fault, and then a failure would be a signal. */
@@ -14,12 +24,13 @@ static int uc_read_in_page(ucache_region *region, uint64_t page, size_t start, v
     if (error)
         return error;
     ucache_racy_reads_begin();
-    memcpy(buffer, (const char *)guard.data + start, bytes);
+    size_t copied = uc_copy_out(&guard, start, buffer, *bytes);
     ucache_racy_reads_end();
     if (!ucache_validate(&guard) && !(error = ucache_latch(region, page, UCACHE_SHARED, &guard)))
-        memcpy(buffer, (const char *)guard.data + start, bytes);
+        copied = uc_copy_out(&guard, start, buffer, *bytes);
     if (guard.mode & UCACHE_SHARED)
         ucache_unlatch(&guard);
+    *bytes = copied;
     return error;
 }
 
@@ -105,9 +116,12 @@ ssize_t ucache_read(ucache_region *region, void *buffer, size_t bytes, uint64_t 
             loaded_end = page + uc_min(uc_divide_up(start + bytes - done, page_size), step);
             uc_load_ahead_of_latches(region, page, loaded_end - page);
         }
-        if ((error = uc_read_in_page(region, page, start, (char *)buffer + done, piece)))
+        size_t copied = piece;
+        if ((error = uc_read_in_page(region, page, start, (char *)buffer + done, &copied)))
             break;
-        done += piece;
+        done += copied;
+        if (copied < piece)
+            break;
     }
     /* -ERANGE means that the region has just shrunk, which is an end like any other. */
     return done || error == -ERANGE ? (ssize_t)done : error;

@@ -60,6 +60,7 @@ static int uc_region_join(ucache_region *region, const ucache_region_config *con
     cache->region_count++;
     cache->least_budget =
         uc_max(cache->least_budget, config->page_size * uc_placement_least_pages(config->flags));
+    cache->largest_page = uc_max(cache->largest_page, config->page_size);
     uc_workers_cover(region);
     return uc_placement_watch(&region->placement, uc_region_fault_calls(), region);
 }

@@ -31,7 +31,8 @@ typedef struct uc_room_request {
     uint32_t overdrafts; /* granted to this request alone */
     uint32_t pauses, worker_pauses;
     uint64_t stuck_since_ns, confirming_since_ns, nothing_moves_since_ns;
-    uint32_t releases;
+    uint32_t releases;      /* as the last search saw them */
+    uint64_t dropped_bytes; /* the same */
 } uc_room_request;
 
 static uint64_t uc_wanted_bytes(const uc_room_request *request)
@@ -55,7 +56,7 @@ static int uc_room_try(uc_room_request *request)
         request->limit = uc_room_limit(cache, request->budget);
         return cache->memory.used_bytes <= request->limit ? 0 : -ENOBUFS;
     }
-    const uint64_t page_size = region->head.page_size, unit = uc_max(UC_OVERDRAFT_BYTES, page_size);
+    const uint64_t page_size = region->head.page_size, unit = uc_max(UC_OVERDRAFT_BYTES, cache->largest_page);
     request->limit = region->max_share_bytes + request->overdrafts * unit;
     request->share_is_full =
         region->max_share_bytes && !uc_charge(&region->share_bytes, page_size, request->limit);
@@ -63,7 +64,7 @@ static int uc_room_try(uc_room_request *request)
         return -ENOBUFS;
     const bool shares_overdraft = cache->overdrawn && uc_may_share_overdraft(request);
     request->limit = uc_room_limit(cache, request->budget ? request->budget : cache->budget) +
-                     (request->overdrafts + shares_overdraft) * unit;
+                     uc_max(request->overdrafts, shares_overdraft) * unit;
     const int error = uc_placement_take(&region->placement, request->limit, &request->frame);
     if (error && region->max_share_bytes)
         region->share_bytes -= page_size;
@@ -151,6 +152,11 @@ static bool uc_room_search(uc_room_request *request, uc_search *search)
     return found;
 }
 
+static void uc_room_restart_clocks(uc_room_request *request)
+{
+    request->stuck_since_ns = request->confirming_since_ns = request->nothing_moves_since_ns = 0;
+}
+
 /* Starts or stops a clock, and returns how long it has run. */
 static uint64_t uc_time_while(bool condition, uint64_t *since_ns, uint64_t now_ns)
 {
@@ -172,18 +178,24 @@ static bool uc_room_is_hopeless(uc_room_request *request, const uc_obstacles *ob
 }
 
 /* After a search that found nothing: overdraws or waits, or returns false to refuse. `depth` counts the regions
- * whose hooks or stores the thread is inside. Each of those may itself be running on an overdraft. */
+ * whose hooks or stores the thread is inside. The pages of each may lie in an overdraft already, so each level
+ * gets one more than the level above. */
 static bool uc_room_wait(uc_room_request *request, const uc_obstacles *obstacles, uint32_t depth)
 {
     const uint64_t now_ns = uc_os_now_ns();
-    const bool nothing_moves = !obstacles->transit_bytes && !obstacles->stalled_bytes;
+    const bool nothing_moves = !obstacles->transit_bytes && !obstacles->stalled_bytes &&
+                               obstacles->dropped_bytes == request->dropped_bytes;
+    request->dropped_bytes = obstacles->dropped_bytes;
     const bool hopeless = uc_room_is_hopeless(request, obstacles, now_ns);
     /* Room that no page accounts for has been reserved by threads, which may be waiting for this one. */
     const bool deadlocked =
         uc_time_while(nothing_moves, &request->nothing_moves_since_ns, now_ns) > UC_GIVE_UP_NS;
-    if (request->region && request->overdrafts <= depth && (deadlocked || (hopeless && depth))) {
+    const bool blocked = depth && obstacles->stuck_bytes + obstacles->blocked_bytes + obstacles->stalled_bytes +
+                                          uc_wanted_bytes(request) >
+                                      request->limit;
+    if (request->region && request->overdrafts <= depth && (blocked || (deadlocked && !hopeless))) {
         request->overdrafts++;
-        request->stuck_since_ns = request->confirming_since_ns = request->nothing_moves_since_ns = 0;
+        uc_room_restart_clocks(request);
         return true;
     }
     if (hopeless || (deadlocked && depth))
@@ -217,7 +229,7 @@ static bool uc_room_step(uc_room_request *request, uc_search *search)
         return true;
     }
     if (uc_room_search(request, search)) {
-        request->stuck_since_ns = request->confirming_since_ns = request->nothing_moves_since_ns = 0;
+        uc_room_restart_clocks(request);
         return true;
     }
     const uint32_t depth = uc_callouts_block(cache, 1);

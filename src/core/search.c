@@ -88,6 +88,7 @@ void uc_search_region(ucache_region *region, uint64_t most_pages, uc_search *sea
         obstacles->stuck_bytes += uc_present_bytes(region);
         return;
     }
+    obstacles->dropped_bytes += uc_counted(&region->dropped_bytes);
     obstacles->releases += region->cache->slots[region->slot].releases;
     eviction->held_bytes = eviction->dirty_bytes = eviction->busy_bytes = eviction->exempt_bytes = 0;
     bool failed = false;
@@ -105,7 +106,7 @@ void uc_search_region(ucache_region *region, uint64_t most_pages, uc_search *sea
         region->troubled = true;
     /* Two threads inside hooks must not each wait for the other's claims. */
     if (region->blocked_callouts && uc_inside(region->cache, NULL))
-        obstacles->stuck_bytes += eviction->busy_bytes;
+        obstacles->blocked_bytes += eviction->busy_bytes;
     else
         *(region->troubled ? &obstacles->stalled_bytes : &obstacles->transit_bytes) += eviction->busy_bytes;
 }

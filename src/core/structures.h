@@ -232,6 +232,7 @@ struct ucache {
     _Atomic size_t budget;
     _Atomic size_t budget_on_trial; /* a lower one that is not yet in force; else zero */
     _Atomic uint64_t least_budget;  /* that any region has needed */
+    _Atomic uint64_t largest_page;  /* that any has had */
     _Atomic bool overdrawn;         /* a troubled region fills the budget, so the others may exceed it */
     size_t memory_limit;
     uint64_t address_space;
