@@ -286,16 +286,15 @@ static void nowait_hands_over_the_error_of_its_load(rig *t)
     ucache_unlatch(&guards[1]);
 }
 
-static void a_read_just_past_any_frame_does_not_fault(rig *t)
+static void a_read_that_strays_64_kib_past_any_page_does_not_fault(rig *t)
 {
-    t->placement = UCACHE_POOLED;
     rig_open(t, 2048, 2048);
     int ends[2];
     OK(pipe(ends));
     for (uint64_t page = 0; page < 2048; page++) {
         ucache_guard guard;
         OK(ucache_latch(t->region, page * 37 % 2048, UCACHE_SHARED, &guard));
-        EXPECT(1, write(ends[1], (char *)guard.data + 2 * PAGE - 1, 1));
+        EXPECT(1, write(ends[1], (char *)guard.data + PAGE + 64 * KIB - 1, 1));
         ucache_unlatch(&guard);
     }
     OK(close(ends[0]) | close(ends[1]));
@@ -319,7 +318,7 @@ int main(int argc, char **argv)
         EACH_PLACEMENT(nowait_returns_at_once_and_the_event_tells_of_the_load),
         ONCE(the_event_tells_of_a_released_latch),
         EACH_PLACEMENT(nowait_hands_over_the_error_of_its_load),
-        ONCE(a_read_just_past_any_frame_does_not_fault),
+        EACH_PLACEMENT(a_read_that_strays_64_kib_past_any_page_does_not_fault),
     };
     return rig_main(argc, argv, tests, COUNT_OF(tests));
 }
