@@ -6,8 +6,8 @@ checkout=$(cd "$(dirname "$0")/../.." && pwd)
 mkdir -p "$1"
 build=$(cd "$1" && pwd)
 libraries=$build/libraries
-# Those left out are about the kernel's own limits, engines and address space, which the emulator does not pass on.
-mapfile -t tests < <("$checkout/scripts/list-tests.sh" core policy | grep -vxE 'limits|nth_failure|odd_stores|scale')
+# Those left out need the kernel's own limits, engines, address space or userfaultfd, which the emulator hides.
+mapfile -t tests < <("$checkout/scripts/list-tests.sh" core policy | grep -vxE 'length|limits|nth_failure|odd_stores|scale')
 
 # apt gets lists of its own, so the machine gains no foreign architecture. Nothing is installed.
 unpack_libraries() {
