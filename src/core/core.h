@@ -286,11 +286,12 @@ UCACHE_INTERNAL void uc_reclaim_region(ucache_region *region, uint64_t most_page
 
 /* What a search that freed nothing found in the way. */
 typedef struct uc_obstacles {
-    uint64_t stuck_bytes; /* that no waiting will free */
-    uint64_t
-        blocked_bytes; /* for a thread inside a hook or store: under the I/O of others that wait for room */
+    uint64_t stuck_bytes;   /* that no waiting will free */
     uint64_t transit_bytes; /* under I/O, or with a worker */
     uint64_t stalled_bytes; /* the same, in a troubled region */
+    /* These two are only for a thread inside a hook or a store. */
+    uint64_t outer_bytes;   /* of the regions that it is inside */
+    uint64_t blocked_bytes; /* under the I/O of other such threads, which wait for room too */
     uint64_t dropped_bytes; /* moves if anyone evicts */
     uint32_t releases;      /* moves if one of the held pages is released */
     bool write_failed;

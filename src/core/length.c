@@ -344,6 +344,15 @@ int uc_adopt_length(ucache_region *region)
     return uc_change_length(region, uc_adopt_locked, 0);
 }
 
+/* ThreadSanitizer knows nothing of the fault that orders this after its thread's own stores. */
+__attribute__((no_sanitize("thread"), noinline)) static void uc_fill_zero_bytes(char *to, const char *from,
+                                                                                size_t bytes)
+{
+    for (size_t i = 0; i < bytes; i++)
+        if (!to[i])
+            __atomic_compare_exchange_n(&to[i], &(char){0}, from[i], false, __ATOMIC_RELAXED, __ATOMIC_RELAXED);
+}
+
 /* The last page may be dirty, with the program's own stores in its tail. Those win over the store's bytes. */
 static int uc_adopt_tail(ucache_region *region, uint64_t bytes, const char *stored, size_t tail_bytes)
 {
@@ -351,10 +360,7 @@ static int uc_adopt_tail(ucache_region *region, uint64_t bytes, const char *stor
         pthread_mutex_lock(&region->length.tail_mutex);
     } else if (uc_lock_tail(region) & UCACHE_STATE_DIRTY) {
         uc_await_protection(region, region->size / region->head.page_size);
-        char *const tail = uc_tail_data(region);
-        for (size_t i = 0; i < tail_bytes; i++)
-            __atomic_compare_exchange_n(&tail[i], &(char){0}, stored[i], false, __ATOMIC_RELAXED,
-                                        __ATOMIC_RELAXED);
+        uc_fill_zero_bytes(uc_tail_data(region), stored, tail_bytes);
     } else {
         pthread_mutex_unlock(&region->length.tail_mutex);
         const int result = uc_cut(region, bytes, NULL);

@@ -40,6 +40,11 @@ static uint64_t uc_wanted_bytes(const uc_room_request *request)
     return request->region ? request->region->head.page_size : 0;
 }
 
+static uint64_t uc_overdraft_bytes(const ucache *cache)
+{
+    return uc_max(UC_OVERDRAFT_BYTES, cache->largest_page);
+}
+
 /* A troubled region would only fill an overdraft with more pages that cannot go. */
 static bool uc_may_share_overdraft(const uc_room_request *request)
 {
@@ -56,7 +61,7 @@ static int uc_room_try(uc_room_request *request)
         request->limit = uc_room_limit(cache, request->budget);
         return cache->memory.used_bytes <= request->limit ? 0 : -ENOBUFS;
     }
-    const uint64_t page_size = region->head.page_size, unit = uc_max(UC_OVERDRAFT_BYTES, cache->largest_page);
+    const uint64_t page_size = region->head.page_size, unit = uc_overdraft_bytes(cache);
     request->limit = region->max_share_bytes + request->overdrafts * unit;
     request->share_is_full =
         region->max_share_bytes && !uc_charge(&region->share_bytes, page_size, request->limit);
@@ -168,7 +173,9 @@ static uint64_t uc_time_while(bool condition, uint64_t *since_ns, uint64_t now_n
  * sees. If none has been released by a later search, they were all held at once. */
 static bool uc_room_is_hopeless(uc_room_request *request, const uc_obstacles *obstacles, uint64_t now_ns)
 {
-    const bool stuck = obstacles->stuck_bytes + uc_wanted_bytes(request) > request->limit;
+    /* Overdrafts past the first are for the pages of outer regions. */
+    const uint64_t further_bytes = (uc_max(request->overdrafts, 1) - 1) * uc_overdraft_bytes(request->cache);
+    const bool stuck = obstacles->stuck_bytes + uc_wanted_bytes(request) > request->limit - further_bytes;
     if (obstacles->releases != request->releases)
         request->confirming_since_ns = 0;
     request->releases = obstacles->releases;
@@ -177,9 +184,21 @@ static bool uc_room_is_hopeless(uc_room_request *request, const uc_obstacles *ob
            confirmed_ns > UC_CONFIRM_NS;
 }
 
-/* After a search that found nothing: overdraws or waits, or returns false to refuse. `depth` counts the regions
- * whose hooks or stores the thread is inside. The pages of each may lie in an overdraft already, so each level
- * gets one more than the level above. */
+/* `depth` counts the regions whose hooks or stores the thread is inside. Their pages may lie in an overdraft
+ * already, so it gets as many as it needs beyond those. Where other threads are in the way too, each level gets
+ * one more than the level above, so that the deepest goes on. */
+static bool uc_room_needs_overdraft(const uc_room_request *request, const uc_obstacles *obstacles,
+                                    uint32_t depth)
+{
+    const uint64_t needed_bytes = obstacles->stuck_bytes + obstacles->outer_bytes + uc_wanted_bytes(request);
+    if (!depth || request->stuck_since_ns)
+        return false;
+    return needed_bytes +
+               (request->overdrafts <= depth ? obstacles->blocked_bytes + obstacles->stalled_bytes : 0) >
+           request->limit;
+}
+
+/* After a search that found nothing: overdraws or waits, or returns false to refuse. */
 static bool uc_room_wait(uc_room_request *request, const uc_obstacles *obstacles, uint32_t depth)
 {
     const uint64_t now_ns = uc_os_now_ns();
@@ -190,10 +209,8 @@ static bool uc_room_wait(uc_room_request *request, const uc_obstacles *obstacles
     /* Room that no page accounts for has been reserved by threads, which may be waiting for this one. */
     const bool deadlocked =
         uc_time_while(nothing_moves, &request->nothing_moves_since_ns, now_ns) > UC_GIVE_UP_NS;
-    const bool blocked = depth && obstacles->stuck_bytes + obstacles->blocked_bytes + obstacles->stalled_bytes +
-                                          uc_wanted_bytes(request) >
-                                      request->limit;
-    if (request->region && request->overdrafts <= depth && (blocked || (deadlocked && !hopeless))) {
+    if (uc_room_needs_overdraft(request, obstacles, depth) ||
+        (deadlocked && !hopeless && request->region && request->overdrafts <= depth)) {
         request->overdrafts++;
         uc_room_restart_clocks(request);
         return true;

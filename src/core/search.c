@@ -85,7 +85,8 @@ void uc_search_region(ucache_region *region, uint64_t most_pages, uc_search *sea
     uc_obstacles *const obstacles = &search->obstacles;
     /* A hook that misses must not set off its own region's hooks. */
     if (uc_inside(region->cache, region)) {
-        obstacles->stuck_bytes += uc_present_bytes(region);
+        *(region == eviction->own ? &obstacles->stuck_bytes : &obstacles->outer_bytes) +=
+            uc_present_bytes(region);
         return;
     }
     obstacles->dropped_bytes += uc_counted(&region->dropped_bytes);
