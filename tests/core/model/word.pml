@@ -1,6 +1,6 @@
-/* One page's state word and span, and the steps that change them. An inline named uc_* follows the C function
- * of that name. A load and the compare-and-swap that it leads to are one step, since a failed swap only
- * starts again. */
+/* One page's state word and span, and the steps that change them. An inline named uc_* or ucache_* follows the
+ * C function of that name. A load and the compare-and-swap that it leads to are one step, since a failed swap
+ * only starts again. */
 
 /* As in src/core/state.h. */
 #define RESIDENT 1
@@ -19,11 +19,20 @@
 #define is_evicted(state) (!has(state, RESIDENT | IO))
 #define is_latched(state) (has(state, RESIDENT) && (has(state, SHARERS) || ((state) & CLAIMED) == EXCLUSIVE))
 
-mtype = { DONE, FAILED, MISS, WAIT, NEEDS_WRITE }; /* a step's result */
-mtype = { QUIETLY, IN_TURN, INSISTING };           /* uc_urge */
+mtype = { DONE, FAILED, RETRY, MISS, WAIT, GIVE_WAY, NEEDS_WRITE }; /* a step's result */
 
 int word;
 byte sleepers; /* the futex's queue, one bit a thread */
+byte unwoken;  /* threads that have set WAITERS to give way, and are not yet in that queue */
+
+/* Waiters are numbered: the threads by _pid, from 1, then the two pollers. These are sets of them. */
+#define SHARED_POLLER 4
+#define EXCLUSIVE_POLLER 5
+#define POLLERS (1 << SHARED_POLLER | 1 << EXCLUSIVE_POLLER)
+byte aged;     /* those that have a since_ns */
+byte older[6]; /* for each of those, the others whose since_ns is less */
+byte starving; /* the queue */
+byte writers;  /* those in the queue that want an exclusive latch */
 
 bool span_live, table_mutex, flush_mutex, unflushed;
 byte span_users, span_dirty, version_floor;
@@ -40,68 +49,278 @@ inline lock(mutex)
     atomic { !mutex -> mutex = true }
 }
 
-/* ---- wait.c ---- */
+/* ---- state.c ----
+ *
+ * A transition that is a single swap in C is a plain statement here, and its caller makes one step of it and
+ * the look before it. One that can end a wait takes two steps: other threads can run before its wake-up. */
 
-/* The swap in uc_state_publish. Other threads can run before the wake_sleepers that must follow. */
-#define publish(next) must_wake = has(word, WAITERS); word = (next) & ~WAITERS
+#define uc_state_cas_and_wake(next) must_wake = has(word, WAITERS); word = (next) & ~WAITERS
 
 inline wake_sleepers()
 {
     if
-    :: must_wake -> d_step { sleepers = 0; must_wake = false }
+    :: must_wake -> d_step { sleepers = 0; unwoken = 0; must_wake = false }
     :: else
     fi
 }
 
-inline uc_state_release(clear, add)
+#define uc_state_release(owned, add) \
+    assert((word & (owned)) == (owned)); uc_state_cas_and_wake((word & ~(owned)) + (add))
+
+#define uc_state_conflicts(exclusive) ((exclusive) -> CLAIMED | SHARERS : EXCLUSIVE)
+#define conflicts uc_state_conflicts(wants_exclusive)
+
+inline uc_state_use(hold)
 {
-    d_step { publish((word & ~(clear)) + (add)) }
+    assert(has(word, RESIDENT) && !has(word, uc_state_conflicts(hold == EXCLUSIVE)));
+    word = word + hold
+}
+
+inline uc_state_upgrade()
+{
+    assert(!has(word, CLAIMED) && (word & SHARERS) <= ONE_SHARER);
+    word = word & ~SHARERS | EXCLUSIVE
+}
+
+inline uc_state_release_exclusive(next_hold)
+{
+    d_step { uc_state_release(EXCLUSIVE, ONE_VERSION + next_hold); released = latest; latch = next_hold }
     wake_sleepers()
 }
 
-#define uc_must_give_way (has(word, WANTED) && !insisted && (!waited || version(word) == first_version))
-
-/* The first half of uc_wait, in one step with the decision to wait. Time is not modelled, so a thread that
- * waits in turn may insist at any wait but its first. */
-inline announce_wait()
+/* An optimistic guard that has loaded the page takes its version from the new state. */
+inline uc_state_release_shared()
 {
-    if
-    :: is_latched(word) && (urge == INSISTING || (urge == IN_TURN && waited)) ->
-        word = word | WAITERS | WANTED; insisted = true
-    :: !is_latched(word) || urge != INSISTING -> word = word | WAITERS
-    fi;
-    first_version = (waited -> first_version : version(word));
-    waited = true; urge = 0; seen = word; result = WAIT
+    d_step {
+        if
+        :: (word & SHARERS) == ONE_SHARER -> uc_state_cas_and_wake(word - ONE_SHARER)
+        :: else -> word = word - ONE_SHARER
+        fi;
+        guard_version = (latch == 0 -> version(word) : 0)
+    }
+    wake_sleepers()
 }
 
-/* The second half. With no timeout and no spurious return, a lost wake-up blocks the thread for good. */
-inline futex_wait()
+inline uc_state_set_dirty()
+{
+    assert((word & (RESIDENT | IO)) == RESIDENT);
+    word = word | DIRTY
+}
+
+inline uc_state_claim_for_load()
+{
+    is_evicted(word) -> word = (version(word) > 0 -> version(word) : version_floor) * ONE_VERSION | CLAIMED
+}
+
+/* An optimistic guard has the page published as shared. */
+inline uc_state_publish_loaded()
+{
+    d_step { uc_state_release(CLAIMED, RESIDENT + (nowait -> 0 : (latch == 0 -> ONE_SHARER : latch))) }
+    wake_sleepers()
+}
+
+inline uc_state_publish_evicted()
+{
+    d_step { assert((word & CLAIMED) == CLAIMED); uc_state_cas_and_wake((version(word) + 1) * ONE_VERSION) }
+    wake_sleepers()
+}
+
+inline uc_state_claim_for_write()
+{
+    assert((word & (DIRTY | CLAIMED)) == DIRTY);
+    word = word | IO
+}
+
+inline uc_state_end_write(is_clean)
+{
+    d_step { assert(!has(word, EXCLUSIVE)); uc_state_release(IO | (is_clean -> DIRTY : 0), 0) }
+    wake_sleepers()
+}
+
+inline uc_state_claim_for_eviction()
+{
+    assert((word & (RESIDENT | IO)) == RESIDENT && !is_latched(word));
+    word = word | CLAIMED
+}
+
+inline uc_state_unclaim()
+{
+    d_step { uc_state_release(CLAIMED, 0) }
+    wake_sleepers()
+}
+
+inline uc_state_add_waiter(starves)
+{
+    assert(!is_evicted(word));
+    word = word | WAITERS | ((starves) && has(word, RESIDENT) -> WANTED : 0);
+    seen = word
+}
+
+/* With no timeout and no spurious return, a lost wake-up blocks the thread for good.
+ *
+ * There is one exception. A reader can take its turn and pass it on without moving the version. If a third
+ * thread then sets WAITERS again, one that was about to give way finds the word as it left it, and sleeps
+ * through its own turn. The timeout in uc_give_way ends that sleep, so here it does not begin. */
+inline uc_state_sleep()
 {
     atomic {
-        sleepers = (word == seen -> sleepers | 1 << _pid : sleepers);
-        seen = 0; result = 0;
+#ifdef PLANT_UNTIMED_GIVING_WAY
+        sleepers = sleepers | (word == seen) << _pid;
+#else
+        sleepers = sleepers | (word == seen && (result == WAIT || has(unwoken, 1 << _pid))) << _pid;
+#endif
+        unwoken = unwoken & ~(1 << _pid); seen = 0; result = 0;
         !has(sleepers, 1 << _pid)
     }
 }
 
-inline uc_wait_end()
+/* Its caller wakes the sleepers. */
+inline uc_state_pass_turn(still_wanted)
 {
-    waited = false; first_version = 0;
-    if
-    :: insisted ->
-        d_step {
-            insisted = false;
-            if
 #ifdef PLANT_LOST_WAKE_UP
-            :: has(word, WANTED) -> word = word & ~WANTED
+    word = word & ~((still_wanted) -> 0 : WANTED)
 #else
-            :: has(word, WANTED) -> publish(word & ~WANTED)
+    uc_state_cas_and_wake(word & ~((still_wanted) -> 0 : WANTED))
 #endif
-            :: else
-            fi
-        }
-        wake_sleepers()
+}
+
+/* ---- turns.c: whatever is done under the queue's mutex is one step ---- */
+
+#define is_starving(waiter) has(starving, 1 << (waiter))
+#define uc_has_senior(waiter, exclusive) has(older[waiter], ((exclusive) -> starving : writers))
+
+inline start_clock(waiter)
+{
+    older[waiter] = (has(aged, 1 << (waiter)) -> older[waiter] : aged);
+    aged = aged | 1 << (waiter)
+}
+
+inline uc_turn_join(waiter)
+{
+    starving = starving | 1 << (waiter);
+    writers = writers | wants_exclusive << (waiter)
+}
+
+hidden byte other;
+
+inline uc_turn_leave(waiter)
+{
+    if
+    :: is_starving(waiter) ->
+        starving = starving & ~(1 << (waiter)); writers = writers & starving;
+        uc_state_pass_turn(starving != 0)
     :: else
+    fi;
+    aged = aged & ~(1 << (waiter)); older[waiter] = 0;
+    for (other : 1 .. EXCLUSIVE_POLLER) {
+        older[other] = older[other] & aged
+    }
+}
+
+inline uc_turn_decide(waiter, gives_way)
+{
+    skip; /* or the `else` below would belong to the caller's choice */
+    if
+    :: has(word, conflicts) -> uc_state_add_waiter(is_starving(waiter)); result = WAIT
+    :: !has(word, conflicts) && gives_way && uc_has_senior(waiter, wants_exclusive) ->
+        uc_state_add_waiter(is_starving(waiter)); result = GIVE_WAY
+    :: else -> result = DONE
+    fi
+}
+
+/* A waiter that has just joined may also find that the word has changed, and start again without WANTED set. */
+inline uc_turn_ask(now_starving)
+{
+    skip;
+    if
+    :: now_starving && !is_starving(_pid) ->
+        uc_turn_join(_pid);
+        if
+        :: uc_turn_decide(_pid, true)
+        :: result = RETRY
+        fi
+    :: else -> uc_turn_decide(_pid, true)
+    fi
+}
+
+inline uc_turn_end()
+{
+    if
+    :: waited -> d_step { uc_turn_leave(_pid); waited = false } wake_sleepers()
+    :: else
+    fi
+}
+
+#define own_poller (SHARED_POLLER + wants_exclusive)
+
+/* Tries are not counted, so a poller may starve at any of them, and may have given way for long enough. */
+inline uc_turn_poll()
+{
+    start_clock(own_poller);
+    if
+    :: uc_turn_join(own_poller)
+    :: skip
+    fi;
+    if
+    :: uc_turn_decide(own_poller, true)
+    :: is_starving(own_poller) -> uc_turn_decide(own_poller, false)
+    fi
+}
+
+inline uc_turn_end_poll()
+{
+    d_step { uc_turn_leave(own_poller); skip }
+    wake_sleepers()
+}
+
+#define is_parked(poller) \
+    (has(word, WAITERS) && (has(word, uc_state_conflicts(poller == EXCLUSIVE_POLLER)) || \
+                            uc_has_senior(poller, poller == EXCLUSIVE_POLLER)))
+
+/* The lease of a poller that is not parked may run out at any time. */
+inline uc_poller_tick(poller)
+{
+    d_step { has(aged, 1 << poller) && !is_parked(poller) -> uc_turn_leave(poller); skip }
+    wake_sleepers()
+}
+
+/* ---- wait.c ----
+ *
+ * Each of these is a part of its caller's step, and stops short of uc_state_sleep. Time is not modelled, so a
+ * waiter may begin to starve at any wait. */
+
+inline uc_sleep_for_io()
+{
+    uc_state_add_waiter(false); result = WAIT
+}
+
+inline uc_sleep_for_latch()
+{
+    start_clock(_pid); waited = true;
+    if
+    :: uc_turn_ask(true)
+    :: !is_starving(_pid) && !has(word, SHARERS) -> uc_state_add_waiter(false); result = WAIT
+    fi
+}
+
+inline uc_give_way()
+{
+    start_clock(_pid); waited = true;
+    if
+    :: uc_turn_ask(true)
+    :: uc_turn_ask(false)
+    :: uc_has_senior(_pid, wants_exclusive) -> result = DONE /* it has given way for long enough */
+    fi;
+    unwoken = unwoken | (result == GIVE_WAY) << _pid
+}
+
+inline uc_wait()
+{
+    if
+    :: has(word, conflicts) && has(word, IO) -> uc_sleep_for_io()
+    :: has(word, conflicts) && !has(word, IO) -> uc_sleep_for_latch()
+    :: !has(word, conflicts) && has(word, WANTED) -> uc_give_way()
+    :: else -> result = DONE
     fi
 }
 
@@ -131,151 +350,185 @@ inline uc_table_trim()
     table_mutex = false
 }
 
-/* ---- load.c and latch.c ---- */
+/* ---- load.c, latch.c and dirty.c ---- */
 
-inline uc_publish_evicted()
+inline uc_load_abort()
 {
-    d_step { publish((version(word) + 1) * ONE_VERSION) }
-    wake_sleepers();
+    memory = GARBAGE;
+    uc_state_publish_evicted();
     span_users--
 }
 
-/* `latch` is what the guard adds to the word: 0 if optimistic, ONE_SHARER or EXCLUSIVE. */
-#define conflicts (latch == EXCLUSIVE -> CLAIMED | SHARERS : EXCLUSIVE)
-#define uc_latch_urge (!has(word, conflicts) -> QUIETLY : (has(word, SHARERS) -> INSISTING : IN_TURN))
-
-inline uc_latch_miss()
+inline uc_load_page()
 {
     uc_span_use();
     if
-    :: d_step {
-            is_evicted(word) ->
-            word = (version(word) > 0 -> version(word) : version_floor) * ONE_VERSION | CLAIMED
-        }
+    :: d_step { uc_state_claim_for_load() }
         if
-        :: memory = store;
-            uc_state_release(CLAIMED, RESIDENT + (latch == 0 -> ONE_SHARER : latch));
-            if
-            :: latch == 0 ->
-                d_step { publish(word - ONE_SHARER); guard_version = version(word) }
-                wake_sleepers()
-            :: else
-            fi;
-            result = DONE
-        :: memory = GARBAGE;
-            uc_publish_evicted();
-            result = FAILED
+        :: memory = store; uc_state_publish_loaded(); result = DONE
+        :: uc_load_abort(); result = FAILED
         fi
-    :: else -> span_users--
+    :: d_step { !is_evicted(word) -> span_users--; result = RETRY }
     fi
 }
 
-inline ucache_latch()
+/* `latch` is what the guard adds to the word: 0 if optimistic, ONE_SHARER or EXCLUSIVE. With NOWAIT, the thread
+ * stands in for the worker that loads the page, and gets no guard. */
+inline uc_latch_miss()
+{
+    uc_load_page();
+    if
+    :: nowait -> result = FAILED
+    :: !nowait && result == DONE && latch == 0 -> uc_state_release_shared()
+    :: else
+    fi
+}
+
+inline uc_await_turn()
+{
+    if
+    :: !has(word, conflicts) && (latch == 0 || !has(word, WANTED)) -> result = DONE
+    :: else ->
+        if
+        :: !nowait -> uc_wait()
+#if allowed(NOWAIT)
+        :: nowait ->
+            if
+            :: latch == 0 || (has(word, conflicts) && has(word, IO)) -> uc_state_add_waiter(false)
+            :: else -> uc_turn_poll()
+            fi;
+            seen = 0; result = (result == DONE -> DONE : FAILED)
+#endif
+        fi
+    fi
+}
+
+inline uc_latch_once()
+{
+    atomic {
+        if
+        :: is_evicted(word) -> result = MISS
+        :: else -> uc_await_turn()
+        fi;
+        if
+        :: result == DONE -> uc_state_use(latch); guard_version = (latch == 0 -> version(word) : 0)
+        :: else
+        fi
+    }
+    if
+    :: result == MISS -> uc_latch_miss()
+    :: result == WAIT || result == GIVE_WAY -> uc_state_sleep()
+    :: else
+    fi
+}
+
+inline uc_latch()
 {
     do
-    :: atomic {
-            if
-            :: is_evicted(word) -> result = MISS
-            :: !is_evicted(word) && (has(word, conflicts) || (latch != 0 && uc_must_give_way)) ->
-                urge = uc_latch_urge;
-                announce_wait()
-            :: else -> word = word + latch; guard_version = (latch == 0 -> version(word) : 0); result = DONE
-            fi
-        }
-        if
-        :: result == MISS -> uc_latch_miss()
-        :: result == WAIT -> futex_wait()
-        :: else
-        fi;
+    :: uc_latch_once();
         if
         :: result == DONE || result == FAILED -> break
         :: else -> result = 0
         fi
     od;
-    uc_wait_end()
+    uc_turn_end();
+#if allowed(NOWAIT)
+    if
+    :: nowait && latch != 0 && result == DONE -> uc_turn_end_poll()
+    :: else
+    fi
+#endif
 }
 
 #define ucache_validate ((word & (RESIDENT | EXCLUSIVE)) == RESIDENT && version(word) == guard_version)
 
 /* A shared guard keeps no version here: the contents that it read are checked instead. */
-#define others_share ((word & SHARERS) != latch)
 #define page_changed \
     (!has(word, RESIDENT) || (latch == 0 && version(word) != guard_version) || (word & CLAIMED) == EXCLUSIVE)
-#define upgrade_fails (page_changed || (others_share && latch != 0))
+#define upgrade_fails (page_changed || (latch != 0 && (word & SHARERS) != latch))
+
+inline uc_upgrade_once()
+{
+    atomic {
+        if
+        :: upgrade_fails -> result = FAILED
+        :: !upgrade_fails && latch == 0 -> uc_wait()
+        :: !upgrade_fails && latch != 0 && has(word, IO) -> uc_sleep_for_io()
+        :: else -> result = DONE
+        fi;
+        if
+        :: result == DONE -> assert(copy == latest); uc_state_upgrade(); latch = EXCLUSIVE
+        :: else
+        fi
+    }
+}
 
 inline ucache_upgrade()
 {
+    wants_exclusive = true;
     do
-    :: atomic {
-            if
-            :: upgrade_fails -> result = FAILED
-            :: !upgrade_fails && (others_share || has(word, IO) || (latch == 0 && uc_must_give_way)) ->
-                urge = (others_share -> INSISTING : QUIETLY);
-                announce_wait()
-            :: else ->
-                assert(copy == latest);
-                word = (word - latch) | EXCLUSIVE; latch = EXCLUSIVE; result = DONE
-            fi
-        }
+    :: uc_upgrade_once();
         if
-        :: result == WAIT -> futex_wait()
+        :: result == WAIT || result == GIVE_WAY -> uc_state_sleep()
+        :: result == RETRY -> result = 0
         :: else -> break
         fi
     od;
     copy = 0; guard_version = 0; result = 0;
-    uc_wait_end()
+    uc_turn_end()
 }
 
 inline uc_set_dirty()
 {
     if
-    :: !has(word, DIRTY) -> span_dirty++; word = word | DIRTY
+    :: !has(word, DIRTY) -> span_dirty++; d_step { uc_state_set_dirty() }
     :: else
     fi
 }
 
-inline uc_release_exclusive(next_latch)
-{
-    d_step { publish(word - EXCLUSIVE + ONE_VERSION + next_latch); released = latest; latch = next_latch }
-    wake_sleepers()
-}
+/* ---- write.c, sync.c and evict.c ---- */
 
-inline uc_release_shared()
-{
-    d_step {
-        if
-        :: (word & SHARERS) == ONE_SHARER -> publish(word - ONE_SHARER)
-        :: else -> word = word - ONE_SHARER
-        fi
-    }
-    wake_sleepers()
-}
-
-/* ---- write.c and evict.c ---- */
-
-/* With `for_sync`, also the start of the wait in uc_write_when_free. */
+/* With `for_sync`, also the uc_wait in uc_write_when_free. */
 inline uc_write_claim(for_sync)
 {
     atomic {
         if
-        :: has(word, DIRTY) && !has(word, CLAIMED) -> word = word | IO; result = DONE
-        :: has(word, DIRTY) && has(word, CLAIMED) && for_sync -> urge = IN_TURN; announce_wait()
+        :: has(word, DIRTY) && !has(word, CLAIMED) -> uc_state_claim_for_write(); result = DONE
+        :: has(word, DIRTY) && has(word, IO) && for_sync -> uc_sleep_for_io()
+        :: has(word, DIRTY) && (word & CLAIMED) == EXCLUSIVE && for_sync -> uc_sleep_for_latch()
         :: else -> result = 0
         fi
     }
 }
 
-/* The store's write, then uc_write_finish. A hook's refusal does a part of what a failure does. */
-inline write_claimed()
+/* The store's write comes first. A hook's refusal does a part of what a failure does. */
+inline uc_write_finish()
 {
     d_step { assert(memory == latest); copy = memory; store = GARBAGE }
     if
     :: d_step { assert(memory == copy); store = copy; written = copy; copy = 0 }
         unflushed = true;
         span_dirty--;
-        uc_state_release(IO | DIRTY, 0)
+        uc_state_end_write(true)
     :: d_step { copy = 0; result = FAILED }
-        uc_state_release(IO, 0)
+        uc_state_end_write(false)
+    fi
+}
+
+inline uc_write_when_free()
+{
+    do
+    :: uc_write_claim(true);
+        if
+        :: result == WAIT -> uc_state_sleep()
+        :: result == RETRY -> result = 0
+        :: else -> break
+        fi
+    od;
+    uc_turn_end();
+    if
+    :: result == DONE -> uc_write_finish()
+    :: else
     fi
 }
 
@@ -291,8 +544,8 @@ inline uc_flush()
     flush_mutex = false
 }
 
-/* uc_claim_victim, then uc_evict_claimed. The look and the swap are apart, for a writer to come between. */
-inline uc_evict_clean()
+/* The look and the swap are apart, for a writer to come between. */
+inline uc_claim_victim()
 {
     d_step {
         if
@@ -311,17 +564,27 @@ inline uc_evict_clean()
 #else
             :: word == seen ->
 #endif
-                word = word | CLAIMED; result = DONE
+                uc_state_claim_for_eviction(); result = DONE
             :: else -> result = FAILED
             fi;
             seen = 0
         }
-        if
-        :: result == DONE ->
-            d_step { assert(store == latest); memory = GARBAGE }
-            uc_publish_evicted()
-        :: result == DONE -> uc_state_release(CLAIMED, 0) /* is_evictable or madvise refuses */
-        :: else
-        fi
+    fi
+}
+
+inline uc_evict_claimed()
+{
+    d_step { assert(store == latest); memory = GARBAGE }
+    uc_state_publish_evicted();
+    span_users--
+}
+
+inline uc_evict_clean()
+{
+    uc_claim_victim();
+    if
+    :: result == DONE -> uc_evict_claimed()
+    :: result == DONE -> uc_state_unclaim() /* is_evictable or madvise refuses */
+    :: else
     fi
 }

@@ -9,6 +9,7 @@
 #define EVICT 32
 #define RETIRE 64
 #define ANYTHING 127
+#define NOWAIT 128 /* lets any latch be a NOWAIT one */
 #define allowed(kind) (((ALLOWED) & (kind)) != 0)
 
 #include "word.pml"
@@ -17,13 +18,15 @@ byte finished_threads;
 
 inline use_guard()
 {
-    result = 0;
+    result = 0; nowait = false; wants_exclusive = false;
     if
     :: latch != EXCLUSIVE ->
         d_step { copy = memory; assert(latch == 0 || memory == latest) }
         if
         :: d_step { assert(!ucache_validate || copy == latest); copy = 0; guard_version = 0 }
-        :: allowed(UPGRADE) -> ucache_upgrade()
+#if allowed(UPGRADE)
+        :: ucache_upgrade()
+#endif
         fi
     :: else
     fi;
@@ -33,14 +36,14 @@ inline use_guard()
         d_step { latest++; memory = latest }
         uc_set_dirty();
         if
-        :: uc_release_exclusive(0)
-        :: uc_release_exclusive(ONE_SHARER) /* ucache_downgrade */
+        :: uc_state_release_exclusive(0)
+        :: uc_state_release_exclusive(ONE_SHARER) /* ucache_downgrade */
         fi
-    :: latch == EXCLUSIVE -> uc_release_exclusive(0) /* ucache_unlatch_unchanged */
+    :: latch == EXCLUSIVE -> uc_state_release_exclusive(0) /* ucache_unlatch_unchanged */
     :: else
     fi;
     if
-    :: latch == ONE_SHARER -> assert(memory == latest); uc_release_shared()
+    :: latch == ONE_SHARER -> assert(memory == latest); uc_state_release_shared()
     :: else
     fi
 }
@@ -49,19 +52,7 @@ inline ucache_sync()
 {
     promised = released;
     if
-    :: span_dirty > 0 ->
-        do
-        :: uc_write_claim(true);
-            if
-            :: result == WAIT -> futex_wait()
-            :: else -> break
-            fi
-        od;
-        uc_wait_end();
-        if
-        :: result == DONE -> write_claimed()
-        :: else
-        fi
+    :: span_dirty > 0 -> uc_write_when_free()
     :: else
     fi;
     uc_flush();
@@ -75,7 +66,7 @@ inline uc_evict_pages()
     :: result == NEEDS_WRITE ->
         uc_write_claim(false);
         if
-        :: result == DONE -> write_claimed()
+        :: result == DONE -> uc_write_finish()
         :: else
         fi;
         uc_evict_clean()
@@ -85,7 +76,7 @@ inline uc_evict_pages()
 
 inline check_at_rest()
 {
-    assert(!has(word, CLAIMED | WAITERS | WANTED | SHARERS));
+    assert(!has(word, CLAIMED | WAITERS | WANTED | SHARERS) && aged == 0 && starving == 0);
     assert(span_users == has(word, RESIDENT) && span_dirty == has(word, DIRTY));
     assert(!has(word, RESIDENT) || memory == latest);
     assert(has(word, DIRTY) || store == latest)
@@ -95,7 +86,7 @@ inline check_at_rest()
 inline choose_kind()
 {
     do
-    :: kind < RETIRE && allowed(~(2 * kind - 1) & ~UPGRADE) -> kind = 2 * kind
+    :: kind < RETIRE && allowed(ANYTHING & ~(2 * kind - 1) & ~UPGRADE) -> kind = 2 * kind
     :: allowed(kind & ~UPGRADE) -> break
     od
 }
@@ -104,25 +95,36 @@ proctype thread(byte kind)
 {
     int seen;
     short latch;
-    byte calls, copy, promised, guard_version, first_version;
-    bool must_wake, waited, insisted;
-    mtype result, urge;
+    byte calls, copy, promised, guard_version;
+    bool must_wake, waited, wants_exclusive, nowait;
+    mtype result;
 
     do
     :: if
         :: kind <= UPDATE ->
             latch = (kind == UPDATE -> EXCLUSIVE : (kind == READ_SHARED -> ONE_SHARER : 0)); kind = 0;
-            ucache_latch();
+            wants_exclusive = latch == EXCLUSIVE;
+#if allowed(NOWAIT)
+            if
+            :: nowait = true
+            :: skip
+            fi;
+#endif
+            uc_latch();
             if
             :: result == DONE -> use_guard()
             :: else
             fi
+#if allowed(SYNC)
         :: kind == SYNC -> ucache_sync()
+#endif
+#if allowed(EVICT)
         :: kind == EVICT -> uc_evict_pages()
+#endif
         :: kind == RETIRE -> uc_table_trim()
         fi;
         atomic {
-            calls++; latch = 0; result = 0; kind = READ_OPTIMISTIC;
+            calls++; latch = 0; wants_exclusive = false; nowait = false; result = 0; kind = READ_OPTIMISTIC;
             if
             :: calls == CALLS -> break
             :: else -> choose_kind(); skip
@@ -132,16 +134,18 @@ proctype thread(byte kind)
     atomic {
         finished_threads++;
         if
-        :: finished_threads == THREADS -> check_at_rest()
+        :: finished_threads == THREADS && !allowed(NOWAIT) -> check_at_rest()
         :: else
         fi
     }
 }
 
-/* The page starts untouched, clean or dirty. Threads are alike, so their first calls come in one order only. */
+/* The page starts untouched, clean or dirty. Threads are alike, so their first calls come in one order only.
+ * Afterwards this process is the cache's timer. */
 init
 {
     byte kind = READ_OPTIMISTIC;
+    bool must_wake;
     atomic {
         if
         :: skip
@@ -154,4 +158,11 @@ init
         :: else -> break
         od
     }
+#if allowed(NOWAIT)
+    do
+    :: uc_poller_tick(SHARED_POLLER)
+    :: uc_poller_tick(EXCLUSIVE_POLLER)
+    :: d_step { finished_threads == THREADS && !has(aged, POLLERS) -> check_at_rest() } break
+    od
+#endif
 }
