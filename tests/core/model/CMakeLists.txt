@@ -4,6 +4,9 @@ function(add_model_test name)
   set_tests_properties(model.${name} PROPERTIES SKIP_RETURN_CODE 77 TIMEOUT 300 LABELS once)
 endfunction()
 
+add_test(NAME model.names_every_transition COMMAND bash ${CMAKE_CURRENT_SOURCE_DIR}/transitions.sh)
+set_tests_properties(model.names_every_transition PROPERTIES LABELS once)
+
 add_model_test(holds_for_any_two_calls_of_two_threads word 2 2 ANYTHING)
 add_model_test(holds_for_any_call_of_three_threads word 3 1 ANYTHING)
 add_model_test(holds_across_span_retirement word 2 3 "READ_OPTIMISTIC|EVICT|RETIRE")
