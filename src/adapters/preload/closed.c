@@ -60,7 +60,8 @@ static ssize_t change_nothing(void *context)
 }
 
 /* Another process's store to its map of the file moves the times only if the kernel's page was clean. Direct
- * reads make it so, but not on every file system, and the ragged end of a file is not read directly. */
+ * reads make it so, but not on every file system, and not for a tiny file that ext4 keeps in its inode.
+ * So a ragged end is dropped. */
 static bool drop_what_cannot_be_watched(int fd, const struct stat *status)
 {
     struct statfs system;
