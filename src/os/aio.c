@@ -161,15 +161,30 @@ static size_t uc_aio_submit(uc_queue *queue, int fd, uint64_t base, ucache_io *c
     return taken;
 }
 
+/* A completion may poll in its turn, for a request whose event the kernel has already handed over. */
+static _Thread_local const struct io_event *uc_aio_next_event, *uc_aio_events_end;
+
+static void uc_aio_finish_events(uc_queue *queue)
+{
+    while (uc_aio_next_event != uc_aio_events_end) {
+        const struct io_event *const event = uc_aio_next_event++;
+        uc_queue_finish(queue, event->data, (int64_t)event->res);
+    }
+    uc_aio_next_event = uc_aio_events_end = NULL;
+}
+
 static void uc_aio_reap(uc_queue *queue, uint32_t timeout_ms)
 {
     struct timespec timeout = {timeout_ms / 1000, (long)(timeout_ms % 1000) * UC_MILLISECOND};
     struct io_event events[UC_QUEUE_DEPTH];
-    const int count = io_getevents(queue->aio, queue->in_flight, UC_QUEUE_DEPTH, events, &timeout);
-    if (count < 0 && count != -EINTR)
-        uc_os_sleep(100 * UC_MICROSECOND);
-    for (int i = 0; i < count; i++)
-        uc_queue_finish(queue, events[i].data, (int64_t)events[i].res);
+    if (uc_aio_next_event == uc_aio_events_end) {
+        const int count = io_getevents(queue->aio, queue->in_flight, UC_QUEUE_DEPTH, events, &timeout);
+        if (count < 0 && count != -EINTR)
+            uc_os_sleep(100 * UC_MICROSECOND);
+        uc_aio_next_event = events;
+        uc_aio_events_end = events + (count < 0 ? 0 : count);
+    }
+    uc_aio_finish_events(queue);
 }
 
 const uc_queue_driver *uc_aio_driver(void)
