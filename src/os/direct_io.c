@@ -5,38 +5,10 @@
 #include <linux/fs.h>
 #include <linux/magic.h>
 #include <sys/ioctl.h>
-#include <sys/syscall.h>
 #include <sys/vfs.h>
 #include <unistd.h>
 
-enum { UC_STATX_LINKS = 0x4, UC_STATX_SIZE = 0x200 };
 enum { UC_LARGEST_FOLIO_ORDER = 11 }; /* the most that the page cache's index can split */
-
-/* The kernel's struct statx, which not every C library declares. */
-typedef struct uc_statx {
-    uint32_t mask, block_bytes;
-    uint64_t attributes;
-    uint32_t links, user, group, mode;
-    uint64_t inode, bytes, rest[26];
-} uc_statx;
-
-_Static_assert(sizeof(uc_statx) == 256, "the kernel fills in 256 bytes");
-
-int uc_os_inode_status(int fd, uc_inode_status *status)
-{
-    const uint32_t wanted = UC_STATX_LINKS | UC_STATX_SIZE;
-    uc_statx brief = {0};
-    if (!UCACHE_SYSCALL("statx", syscall(SYS_statx, fd, "", AT_EMPTY_PATH, wanted, &brief)) &&
-        (brief.mask & wanted) == wanted) {
-        *status = (uc_inode_status){brief.bytes, brief.links};
-        return 0;
-    }
-    struct stat full; /* some sandboxes deny statx */
-    const int error = uc_os_stat(fd, &full);
-    if (!error)
-        *status = (uc_inode_status){(uint64_t)full.st_size, full.st_nlink};
-    return error;
-}
 
 uint64_t uc_os_largest_folio_bytes(void)
 {

@@ -4,14 +4,6 @@
 
 #include "os.h"
 
-typedef struct uc_inode_status {
-    uint64_t bytes;
-    uint64_t links;
-} uc_inode_status;
-
-/* Of a regular file. Unlike fstat it does not ask for the times, which makes the next write log new ones. */
-UCACHE_INTERNAL int uc_os_inode_status(int fd, uc_inode_status *status);
-
 /* No piece of the kernel's cache, be it a page, a block or a large folio, crosses a multiple of this. */
 UCACHE_INTERNAL uint64_t uc_os_largest_folio_bytes(void);
 UCACHE_INTERNAL void uc_os_drop_cached_range(int fd, uint64_t offset, uint64_t bytes); /* what is clean */

@@ -6,8 +6,26 @@
 #include <linux/fs.h>
 #include <stdio.h>
 #include <sys/ioctl.h>
+#include <sys/syscall.h>
+#include <sys/sysmacros.h>
 #include <time.h>
 #include <unistd.h>
+
+enum { UC_STATX_TYPE = 0x1, UC_STATX_LINKS = 0x4, UC_STATX_INODE = 0x100, UC_STATX_SIZE = 0x200 };
+enum { UC_STATX_DONT_SYNC = 0x4000 };
+
+/* The kernel's struct statx, which not every C library declares. */
+typedef struct uc_statx {
+    uint32_t mask, block_bytes;
+    uint64_t attributes;
+    uint32_t links, user, group;
+    uint16_t mode;
+    uint64_t inode, bytes, blocks_and_times[11];
+    uint32_t device_major, device_minor;
+    uint64_t rest[14];
+} uc_statx;
+
+_Static_assert(sizeof(uc_statx) == 256, "the kernel fills in 256 bytes");
 
 uc_fd_link uc_os_link_to(int fd)
 {
@@ -19,6 +37,42 @@ uc_fd_link uc_os_link_to(int fd)
 int uc_os_stat(int fd, struct stat *status)
 {
     return (int)UCACHE_SYSCALL("fstat", fstat(fd, status));
+}
+
+int uc_os_inode_status(int fd, uc_inode_status *status)
+{
+    const uint32_t wanted = UC_STATX_TYPE | UC_STATX_LINKS | UC_STATX_SIZE;
+    uc_statx brief = {0};
+    if (UCACHE_SYSCALL("statx", syscall(SYS_statx, fd, "", AT_EMPTY_PATH, wanted, &brief)) ||
+        (brief.mask & wanted) != wanted) {
+        struct stat full; /* some sandboxes deny statx */
+        const int error = uc_os_stat(fd, &full);
+        if (error)
+            return error;
+        brief = (uc_statx){
+            .mode = (uint16_t)full.st_mode, .bytes = (uint64_t)full.st_size, .links = (uint32_t)full.st_nlink};
+    }
+    if (S_ISDIR(brief.mode)) /* the placeholder that a forked child has */
+        return -EBADF;
+    *status = (uc_inode_status){brief.bytes, brief.links};
+    return 0;
+}
+
+int uc_os_file_id(int fd, uc_file_id *id)
+{
+    const uint32_t wanted = UC_STATX_TYPE | UC_STATX_INODE;
+    uc_statx brief = {0};
+    if (fd < 0) /* statx would take AT_FDCWD for the working directory */
+        return -EBADF;
+    if (!syscall(SYS_statx, fd, "", AT_EMPTY_PATH | UC_STATX_DONT_SYNC, wanted, &brief)) {
+        *id = (uc_file_id){makedev(brief.device_major, brief.device_minor), brief.inode, S_ISREG(brief.mode)};
+        return 0;
+    }
+    struct stat full;
+    if (errno == EBADF || fstat(fd, &full))
+        return uc_os_errno();
+    *id = (uc_file_id){full.st_dev, full.st_ino, S_ISREG(full.st_mode)};
+    return 0;
 }
 
 int uc_os_get_flags(int fd)

@@ -165,6 +165,8 @@ UCACHE_INTERNAL void uc_os_futex_wait(const void *word, uint32_t expected, uint6
 UCACHE_INTERNAL void uc_os_futex_wake(const void *word, int32_t threads);
 UCACHE_INTERNAL int uc_os_start_thread(pthread_t *thread, void *(*run)(void *), void *argument);
 UCACHE_INTERNAL bool uc_os_in_own_thread(void);          /* one that uc_os_start_thread made */
+UCACHE_INTERNAL bool uc_os_host_has_one_thread(void);    /* which is the caller; false if in doubt */
+UCACHE_INTERNAL void uc_os_forget_own_threads(void);     /* in a forked child */
 UCACHE_INTERNAL int uc_os_random_token(uint64_t *token); /* never zero; a failure sets the message */
 UCACHE_INTERNAL void uc_os_signal_event(int fd);
 
@@ -208,6 +210,9 @@ UCACHE_INTERNAL void uc_os_close_unlocked(void); /* those that need wait no more
 UCACHE_INTERNAL void uc_os_plug_streams(void);
 UCACHE_INTERNAL void uc_os_unplug_streams(void);
 
+/* Before the host is given a store's table. Only through one can a forked child name its parent's numbers. */
+UCACHE_INTERNAL void uc_os_expect_inherited_stores(void);
+
 UCACHE_INTERNAL void uc_os_descriptors_before_fork(void);
 UCACHE_INTERNAL void uc_os_descriptors_after_fork(bool in_child);
 
@@ -219,6 +224,28 @@ UCACHE_INTERNAL void uc_os_descriptors_after_fork(bool in_child);
 typedef struct uc_fd_link {
     char path[40];
 } uc_fd_link;
+
+typedef struct uc_inode_status {
+    uint64_t bytes;
+    uint64_t links;
+} uc_inode_status;
+
+/* Of a regular file. Unlike fstat it does not ask for the times, which makes the next write log new ones. */
+UCACHE_INTERNAL int uc_os_inode_status(int fd, uc_inode_status *status);
+
+typedef struct uc_file_id {
+    dev_t device;
+    ino_t inode;
+    bool regular;
+} uc_file_id;
+
+/* Unlike fstat it does not ask the file's server, which may hang. */
+UCACHE_INTERNAL int uc_os_file_id(int fd, uc_file_id *id);
+
+static inline bool uc_is_same_file(uc_file_id a, uc_file_id b)
+{
+    return a.device == b.device && a.inode == b.inode;
+}
 
 UCACHE_INTERNAL uc_fd_link uc_os_link_to(int fd);
 UCACHE_INTERNAL int uc_os_stat(int fd, struct stat *status);

@@ -30,6 +30,7 @@ static void uc_os_after_fork_in_child(void)
     uc_os_memory_after_fork(true);
     uc_os_descriptors_after_fork(true);
     uc_queue_forget_all();
+    uc_os_forget_own_threads();
     pthread_mutex_unlock(&uc_process_mutex);
 }
 

@@ -21,6 +21,7 @@ typedef struct uc_thread_start {
 } uc_thread_start;
 
 static _Thread_local bool uc_is_own_thread;
+static _Atomic uint32_t uc_own_threads_begun, uc_own_threads_ended;
 
 uint32_t uc_own_stripe(void)
 {
@@ -82,7 +83,25 @@ static void *uc_os_run_thread(void *context)
     const uc_thread_start start = *(uc_thread_start *)context;
     free(context);
     uc_is_own_thread = true;
-    return start.run(start.argument);
+    uc_own_threads_begun++;
+    void *const result = start.run(start.argument);
+    uc_own_threads_ended++;
+    return result;
+}
+
+/* The folder has two links, and one for each thread. The order of the reads never counts too many as ours. */
+bool uc_os_host_has_one_thread(void)
+{
+    const uint32_t begun = uc_own_threads_begun;
+    struct stat threads;
+    return !uc_is_own_thread && !stat("/proc/self/task", &threads) && threads.st_nlink > 2 &&
+           threads.st_nlink - 2 == begun - uc_own_threads_ended + 1;
+}
+
+void uc_os_forget_own_threads(void)
+{
+    uc_own_threads_begun = uc_is_own_thread;
+    uc_own_threads_ended = 0;
 }
 
 bool uc_os_in_own_thread(void)

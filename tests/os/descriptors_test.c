@@ -9,6 +9,7 @@
 #include <signal.h>
 #include <sys/eventfd.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 #include <sys/socket.h>
 #include <sys/syscall.h>
 
@@ -187,7 +188,7 @@ static void a_child_that_closes_an_inherited_store_closes_nothing_of_its_own(rig
 static void an_inherited_store_neither_writes_nor_unlocks(rig *t)
 {
     _Alignas(PAGE) static char page[PAGE];
-    file_write_stamped(t->path, 1, PAGE, 1);
+    file_write_stamped(t->path, 16, PAGE, 1);
     rig_create(t, MIB);
     ucache_store store;
     OK(ucache_open_file_store(t->cache, t->path, NULL, &store));
@@ -195,13 +196,42 @@ static void an_inherited_store_neither_writes_nor_unlocks(rig *t)
     if (!child) {
         for (int i = 0; i < NUMBERS; i++)
             CHECK(open(t->path, O_RDWR) >= 0);
-        CHECK(store.write(store.context, page, PAGE, 0) < 0);
+        EXPECT(-EBADF, store.write(store.context, page, PAGE, 0));
+        EXPECT(-EBADF, store.size(store.context, &(uint64_t){0}));
+        EXPECT(-EBADF, store.resize(store.context, MIB));
+        EXPECT(-EBADF, store.identify(store.context, &(ucache_store_identity){0}));
         store.close(store.context);
         _exit(0);
     }
     OK(child_wait(child));
     EXPECT(-EBUSY, ucache_map(t->cache, t->path, NULL, &t->region));
     store.close(store.context);
+}
+
+static void map_many(rig *t, const char *stem, int count)
+{
+    rig_create(t, 16 * MIB);
+    const ucache_region_config config = {.flags = UCACHE_CREATE, .max_size = MIB};
+    for (int i = 0; i < count; i++)
+        OK(ucache_map(t->cache, name_in(t, stem, i).text, &config, &(ucache_region *){NULL}));
+}
+
+CHILD_TEST(a_child_that_closes_every_descriptor_can_use_every_number)
+{
+    enum { FILES = 40 };
+#ifdef UCACHE_THREAD_SANITIZER
+    return; /* it lets no child of a threaded process start threads */
+#endif
+    set_limit(RLIMIT_NOFILE, NUMBERS);
+    map_many(t, "parent", FILES);
+    const pid_t child = child_start();
+    if (!child) {
+        for (int fd = STDERR_FILENO + 1; fd < NUMBERS; fd++)
+            close(fd);
+        map_many(t, "child", FILES);
+        _exit(0);
+    }
+    OK(child_wait(child));
 }
 
 static size_t descriptors_of(const char *path, int access)
@@ -343,6 +373,72 @@ static void a_recording_keeps_the_hosts_lock_on_its_file(rig *t)
     close(fd);
 }
 
+static atomic_int scans;
+
+static int count_scans(const char *call)
+{
+    scans += !strcmp(call, "open_system_file");
+    return 0;
+}
+
+static void many_locked_files_do_not_each_cost_a_look_at_every_descriptor(rig *t)
+{
+    enum { FILES = 100 };
+    int own[FILES];
+    rig_create(t, MIB);
+    const size_t descriptors = open_descriptors();
+    scans = 0;
+    uc_test_fault = count_scans;
+    for (int i = 0; i < FILES; i++) {
+        OK(set_lock(own[i] = open(name_in(t, "file", i).text, O_RDWR | O_CREAT, 0600), F_WRLCK));
+        open_and_close_store(t, name_in(t, "file", i).text, 0);
+    }
+    for (int i = 0; i < FILES; i++)
+        CHECK(holds_lock(own[i]) && (i < FILES / 2 || !close(own[i])));
+    for (int round = 0; round < 3; round++)
+        open_and_close_store(t, t->path, UCACHE_CREATE);
+    EXPECT(descriptors + FILES, open_descriptors());
+    for (int i = 0; i < FILES / 2; i++)
+        CHECK(holds_lock(own[i]) && !close(own[i]));
+    open_and_close_store(t, t->path, 0);
+    uc_test_fault = NULL;
+    EXPECT(descriptors, open_descriptors());
+    CHECK(scans < 10);
+}
+
+/* fstat asks a file's server for its attributes, and that of some other file may hang. */
+CHILD_TEST(looking_for_the_hosts_descriptor_asks_no_file_system)
+{
+    file_write_stamped(t->path, 1, PAGE, 1);
+    const int ours = uc_os_open(t->path, O_RDWR), unlocked = uc_os_open_nameless(t->directory);
+    const int fd = open(t->path, O_RDWR), other = open(t->path, O_RDWR);
+    OK(fcntl(other, F_OFD_SETLK, &(struct flock){.l_type = F_RDLCK}));
+    OK(set_lock(fd, F_RDLCK));
+    OK(deny_system_calls(SYS_fstat, SYS_fstat, EIO) || deny_system_calls(SYS_newfstatat, SYS_newfstatat, EIO));
+    uc_os_close(ours);
+    uc_os_close(unlocked);
+    CHECK(holds_lock(other) && !is_open(unlocked));
+    _exit(0);
+}
+
+CHILD_TEST(a_host_with_one_thread_gets_in_the_way_of_no_other_process)
+{
+#ifdef UCACHE_THREAD_SANITIZER
+    return; /* it has a thread of its own */
+#endif
+    file_write_stamped(t->path, 1, PAGE, 1);
+    const pid_t locker = child_start();
+    if (!locker)
+        for (const int fd = open(t->path, O_RDWR);; getppid())
+            OK(set_lock(fd, F_WRLCK) || set_lock(fd, F_UNLCK));
+    rig_create(t, MIB);
+    AWAIT(uc_os_host_has_one_thread());
+    for (int round = 0; round < 3000; round++)
+        open_and_close_store(t, t->path, round % 2 ? UCACHE_READ_ONLY : 0);
+    OK(kill(locker, SIGKILL));
+    EXPECT(-SIGKILL, child_wait(locker));
+}
+
 static int contested_fd;
 
 static void close_or_lock(void *context, size_t index)
@@ -421,6 +517,7 @@ CHILD_TEST(where_a_ring_needs_a_descriptor_few_threads_get_one)
 int main(int argc, char **argv)
 {
     static const rig_test tests[] = {
+        ONCE(a_child_that_closes_every_descriptor_can_use_every_number), /* before any test holds a store */
         EACH_ENGINE(closed_standard_streams_stay_closed),
         ONCE(with_the_streams_closed_mapping_keeps_the_hosts_lock),
 #ifdef UCACHE_WITH_CURL
@@ -436,6 +533,9 @@ int main(int argc, char **argv)
         ONCE(a_lock_of_the_hosts_that_hides_behind_anothers_is_kept),
         ONCE(a_parked_descriptor_stays_until_the_host_closes_the_file),
         ONCE(a_recording_keeps_the_hosts_lock_on_its_file),
+        ONCE(many_locked_files_do_not_each_cost_a_look_at_every_descriptor),
+        ONCE(looking_for_the_hosts_descriptor_asks_no_file_system),
+        ONCE(a_host_with_one_thread_gets_in_the_way_of_no_other_process),
         ONCE(a_lock_that_another_thread_gets_during_a_close_is_kept),
         EACH_ENGINE(idle_threads_keep_no_descriptors_and_few_queues),
         ONCE(where_a_ring_needs_a_descriptor_few_threads_get_one),

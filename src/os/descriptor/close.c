@@ -12,10 +12,25 @@
 enum { UC_SQLITE_RESERVED_BYTE = 0x40000001 };
 enum { UC_USUAL_MOST_DESCRIPTORS = 1 << 20 };
 
-typedef struct uc_fd_search {
-    const uc_fd_record *file;
-    int host_fd;
-} uc_fd_search;
+/* A sweep stops after this many parked descriptors that must stay, and the next goes on from there. */
+enum { UC_SWEEP_MOST_KEPT = 32 };
+
+typedef struct uc_host_file {
+    uc_file_id id;
+    int fd;
+} uc_host_file;
+
+/* What the host had open at one look, so that a sweep needs no more. */
+typedef struct uc_host_files {
+    uc_host_file *files;
+    size_t count, capacity;
+    bool listed, incomplete;
+} uc_host_files;
+
+typedef struct uc_fd_walk {
+    bool (*visit)(void *context, int fd); /* true stops the walk */
+    void *context;
+} uc_fd_walk;
 
 /* The kernel names only one lock, so another process's may be hiding the host's. */
 bool uc_fd_may_have_locks(int fd)
@@ -24,34 +39,85 @@ bool uc_fd_may_have_locks(int fd)
     return fcntl(fd, F_OFD_GETLK, &any) || any.l_type != F_UNLCK;
 }
 
-static bool uc_fd_is_hosts(int fd, const uc_fd_record *file)
+static bool uc_fd_shows_hosts_lock(int fd)
 {
-    struct stat status;
-    return !fstat(fd, &status) && status.st_dev == file->device && status.st_ino == file->inode &&
-           !(fcntl(fd, F_GETFL) & O_PATH) && !uc_os_owns_descriptor(fd);
+    struct flock any = {.l_type = F_WRLCK, .l_len = UCACHE_OWN_LOCKS};
+    return !fcntl(fd, F_OFD_GETLK, &any) && any.l_type != F_UNLCK && any.l_pid == getpid();
 }
 
-static bool uc_fd_visit_number(void *context, const char *name)
+static bool uc_fd_lets_host_lock(int fd)
 {
-    uc_fd_search *const search = context;
-    const int fd = (int)strtol(name, NULL, 10);
-    if (uc_fd_is_hosts(fd, search->file))
-        search->host_fd = fd;
-    return search->host_fd >= 0;
+    return !(fcntl(fd, F_GETFL) & O_PATH) && !uc_os_owns_descriptor(fd);
 }
 
-/* A descriptor of the host's for the same file, or -1. */
-static int uc_fd_find_hosts(const uc_fd_record *file)
+static bool uc_fd_is_hosts(int fd, uc_file_id file)
 {
-    uc_fd_search search = {file, -1};
-    if (uc_os_each_entry(UCACHE_OWN_DESCRIPTORS, uc_fd_visit_number, &search) >= 0)
-        return search.host_fd;
+    uc_file_id id;
+    return !uc_os_file_id(fd, &id) && uc_is_same_file(id, file) && uc_fd_lets_host_lock(fd);
+}
+
+static bool uc_fd_visit_name(void *context, const char *name)
+{
+    const uc_fd_walk *const walk = context;
+    return walk->visit(walk->context, (int)strtol(name, NULL, 10));
+}
+
+/* Visits every open number, and perhaps others. */
+static void uc_fd_each_number(uc_fd_walk walk)
+{
+    if (uc_os_each_entry(UCACHE_OWN_DESCRIPTORS, uc_fd_visit_name, &walk) >= 0)
+        return;
     struct rlimit limit = {RLIM_INFINITY, RLIM_INFINITY};
     getrlimit(RLIMIT_NOFILE, &limit);
     for (int fd = 0; (uint64_t)fd < uc_min(limit.rlim_max, UC_USUAL_MOST_DESCRIPTORS); fd++)
-        if (uc_fd_is_hosts(fd, file))
-            return fd;
-    return -1;
+        if (walk.visit(walk.context, fd))
+            return;
+}
+
+static bool uc_fd_note_if_hosts(void *context, int fd)
+{
+    uc_host_file *const wanted = context;
+    if (uc_fd_is_hosts(fd, wanted->id))
+        wanted->fd = fd;
+    return wanted->fd >= 0;
+}
+
+/* A descriptor of the host's for the same file, or -1. */
+static int uc_fd_find_hosts(uc_file_id file)
+{
+    uc_host_file wanted = {file, -1};
+    uc_fd_each_number((uc_fd_walk){uc_fd_note_if_hosts, &wanted});
+    return wanted.fd;
+}
+
+static bool uc_host_files_add(void *context, int fd)
+{
+    uc_host_files *const list = context;
+    uc_file_id id;
+    if (uc_os_file_id(fd, &id))
+        return false;
+    if (list->count == list->capacity) {
+        const size_t capacity = 2 * list->capacity + 64;
+        uc_host_file *const files = realloc(list->files, capacity * sizeof *files);
+        if (!files)
+            return list->incomplete = true;
+        list->files = files;
+        list->capacity = capacity;
+    }
+    list->files[list->count++] = (uc_host_file){id, fd};
+    return false;
+}
+
+/* As uc_fd_find_hosts, but it may miss what was opened since the first call. */
+static int uc_host_files_find(uc_host_files *list, uc_file_id file)
+{
+    if (!list->listed)
+        uc_fd_each_number((uc_fd_walk){uc_host_files_add, list});
+    list->listed = true;
+    for (size_t i = 0; i < list->count; i++)
+        if (uc_is_same_file(list->files[i].id, file) && uc_fd_is_hosts(list->files[i].fd, file))
+            return list->files[i].fd;
+    return list->incomplete ? uc_fd_find_hosts(file) : -1;
 }
 
 static bool uc_fence_set(int fence, short type)
@@ -68,7 +134,7 @@ static bool uc_fence_set(int fence, short type)
  * child can keep the old one alive. */
 static int uc_fence_open(int fd, const uc_fd_record *file)
 {
-    if (!file->regular)
+    if (!file->id.regular || uc_os_host_has_one_thread()) /* it is in the way of other processes too */
         return -ENOTSUP;
     const uc_fd_link link = uc_os_link_to(fd);
     const int access = file->flags & O_ACCMODE;
@@ -92,10 +158,13 @@ static bool uc_fence_raise(int fence, const uc_fd_record *file)
 
 static bool uc_fd_park_if_locked(int fd, const uc_fd_record *file)
 {
-    const int host_fd = uc_fd_may_have_locks(fd) ? uc_fd_find_hosts(file) : -1;
-    if (host_fd >= 0)
+    if (!uc_fd_may_have_locks(fd))
+        return false;
+    const bool certain = uc_fd_shows_hosts_lock(fd);
+    const int host_fd = certain ? -1 : uc_fd_find_hosts(file->id);
+    if (certain || host_fd >= 0)
         uc_fd_park(fd, host_fd);
-    return host_fd >= 0;
+    return certain || host_fd >= 0;
 }
 
 static void uc_fd_close_file(int fd, const uc_fd_record *file)
@@ -103,7 +172,7 @@ static void uc_fd_close_file(int fd, const uc_fd_record *file)
     if (uc_fd_park_if_locked(fd, file))
         return;
     const int fence = uc_fence_open(fd, file);
-    const int host_fd = fence >= 0 && !uc_fence_raise(fence, file) ? uc_fd_find_hosts(file) : -1;
+    const int host_fd = fence >= 0 && !uc_fence_raise(fence, file) ? uc_fd_find_hosts(file->id) : -1;
     if (host_fd >= 0) {
         uc_fence_set(fence, F_UNLCK);
         uc_fd_park(fence, host_fd);
@@ -116,30 +185,52 @@ static void uc_fd_close_file(int fd, const uc_fd_record *file)
 }
 
 /* While the host has the file open it may take a lock at any moment, and expects no fence in its way. */
-static void uc_fd_close_parked(bool also_writers)
+static bool uc_fd_stays_parked(int fd, uc_fd_record *file, bool also_writers, uc_host_files *hosts)
 {
-    if (!uc_fd_any_parked())
-        return;
+    if (uc_fd_shows_hosts_lock(fd))
+        return true;
+    if (also_writers && (file->flags & O_ACCMODE) != O_RDONLY && !uc_fd_may_have_locks(fd))
+        return false;
+    if (!uc_fd_is_hosts(file->host_fd, file->id))
+        file->host_fd = uc_host_files_find(hosts, file->id);
+    return file->host_fd >= 0;
+}
+
+/* Returns the number at which it stopped, or 0 if it got to the end. */
+static int uc_fd_sweep(int first, uint32_t most_kept, bool also_writers)
+{
+    uc_host_files hosts = {0};
     uc_fd_record file;
-    for (int fd = 0; (fd = uc_fd_unpark(fd, NULL, &file)) >= 0; fd++) {
-        const int host_fd = uc_fd_is_hosts(file.host_fd, &file) ? file.host_fd : uc_fd_find_hosts(&file);
+    int fd = first;
+    for (uint32_t kept = 0; kept < most_kept && (fd = uc_fd_unpark(fd, NULL, &file)) >= 0; fd++) {
+        const bool stays = uc_fd_stays_parked(fd, &file, also_writers, &hosts);
         uc_fd_begin();
-        if (host_fd < 0 || (also_writers && (file.flags & O_ACCMODE) != O_RDONLY))
-            uc_fd_close_file(fd, &file);
+        if (stays)
+            uc_fd_park(fd, file.host_fd);
         else
-            uc_fd_park(fd, host_fd);
+            uc_fd_close_file(fd, &file);
         uc_fd_end();
+        kept += stays;
     }
+    free(hosts.files);
+    return fd < 0 ? 0 : fd;
 }
 
 void uc_fd_close_abandoned(void)
 {
-    uc_fd_close_parked(false);
+    static _Atomic int next;
+    if (!uc_fd_any_parked())
+        return;
+    const int first = next;
+    next = uc_fd_sweep(first, UC_SWEEP_MOST_KEPT, false);
+    if (first && !next)
+        next = uc_fd_sweep(0, UC_SWEEP_MOST_KEPT, false);
 }
 
 void uc_os_close_unlocked(void)
 {
-    uc_fd_close_parked(true);
+    if (uc_fd_any_parked())
+        uc_fd_sweep(0, UINT32_MAX, true);
 }
 
 void uc_os_close(int fd)

@@ -22,12 +22,10 @@ typedef enum uc_fd_kind {
 } uc_fd_kind;
 
 typedef struct uc_fd_record {
-    dev_t device;
-    ino_t inode;
+    uc_file_id id;
     uc_fd_kind kind;
     int flags;   /* those of open that fcntl cannot change */
-    int host_fd; /* if parked: the host's descriptor for the same file */
-    bool regular;
+    int host_fd; /* if parked: the host's descriptor for the same file, or -1 if not looked for yet */
     bool marked;
     bool parked;  /* unused, and waiting until it is safe to close */
     bool plugged; /* a placeholder has the number for the moment */

@@ -50,8 +50,8 @@ static int uc_fd_reuse_parked(const char *path, int flags)
     struct stat status;
     if (!uc_fd_any_parked() || (flags & (O_TRUNC | O_NOFOLLOW | O_DIRECTORY)) || stat(path, &status))
         return -ENOENT;
-    const uc_fd_record like = {
-        .device = status.st_dev, .inode = status.st_ino, .flags = uc_fd_fixed_flags(flags)};
+    const uc_fd_record like = {.id = {.device = status.st_dev, .inode = status.st_ino},
+                               .flags = uc_fd_fixed_flags(flags)};
     uc_fd_record record;
     const int fd = uc_fd_unpark(0, &like, &record);
     if (fd < 0 || !fcntl(fd, F_SETFL, flags & UC_CHANGEABLE_FLAGS))

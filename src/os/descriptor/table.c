@@ -15,6 +15,7 @@ static struct uc_fd_table {
     uc_fd_record *records; /* by number */
     int capacity;
     pid_t process;
+    bool host_has_stores;
     bool any_inherited;
     bool any_plugged;
     bool forking;
@@ -40,10 +41,9 @@ static bool uc_fd_is_placeholder(int fd)
 
 static bool uc_fd_matches(int fd, const uc_fd_record *record)
 {
-    struct stat status;
-    return record->kind != UC_FD_NONE && record->kind != UC_FD_INHERITED && !fstat(fd, &status) &&
-           status.st_dev == record->device && status.st_ino == record->inode &&
-           (!record->marked || fcntl(fd, F_GETSIG) == SIGIO);
+    uc_file_id id;
+    return record->kind != UC_FD_NONE && record->kind != UC_FD_INHERITED && !uc_os_file_id(fd, &id) &&
+           uc_is_same_file(id, record->id) && (!record->marked || fcntl(fd, F_GETSIG) == SIGIO);
 }
 
 static void uc_fd_unplug(void)
@@ -61,7 +61,8 @@ static void uc_fd_disown(void)
 {
     uc_fd_unplug();
     for (uc_fd_record *record = uc_fds.records; record < uc_fds.records + uc_fds.capacity; record++) {
-        const bool named = record->kind != UC_FD_NONE && record->kind != UC_FD_PLAIN && !record->parked;
+        const bool named = uc_fds.host_has_stores && record->kind != UC_FD_NONE &&
+                           record->kind != UC_FD_PLAIN && !record->parked;
         *record = (uc_fd_record){.kind = named ? UC_FD_INHERITED : UC_FD_NONE};
         uc_fds.any_inherited |= named;
     }
@@ -184,8 +185,8 @@ int uc_fd_adopt(int fd, uc_fd_kind kind, int flags)
 {
     if ((fd = uc_fd_move_off_streams(fd)) < 0)
         return fd;
-    struct stat status;
-    int error = fstat(fd, &status) ? uc_os_errno() : 0;
+    uc_file_id id;
+    int error = uc_os_file_id(fd, &id);
     /* An inode does not tell our open file from the host's: all eventfds share one. Naming the signal that
      * is the default anyway does, and has no effect without O_ASYNC. */
     const bool marked = !fcntl(fd, F_SETSIG, SIGIO);
@@ -194,12 +195,7 @@ int uc_fd_adopt(int fd, uc_fd_kind kind, int flags)
         error = -ENOMEM;
     if (!error) {
         uc_fds.parked_count -= uc_fds.records[fd].parked; /* one that the host closed for us */
-        uc_fds.records[fd] = (uc_fd_record){.device = status.st_dev,
-                                            .inode = status.st_ino,
-                                            .kind = kind,
-                                            .flags = flags,
-                                            .regular = S_ISREG(status.st_mode),
-                                            .marked = marked};
+        uc_fds.records[fd] = (uc_fd_record){.id = id, .kind = kind, .flags = flags, .marked = marked};
     }
     uc_fd_unlock();
     if (error)
@@ -249,8 +245,8 @@ static int uc_fd_take_parked(int first, const uc_fd_record *like)
     uc_fd_lock();
     for (int fd = first; found < 0 && uc_fds.parked_count && fd < uc_fds.capacity; fd++) {
         uc_fd_record *const record = &uc_fds.records[fd];
-        if (record->parked && (!like || (like->device == record->device && like->inode == record->inode &&
-                                         like->flags == record->flags))) {
+        if (record->parked &&
+            (!like || (uc_is_same_file(like->id, record->id) && like->flags == record->flags))) {
             record->parked = false;
             uc_fds.parked_count--;
             found = fd;
@@ -266,6 +262,14 @@ int uc_fd_unpark(int first, const uc_fd_record *like, uc_fd_record *record)
     while (fd >= 0 && !uc_fd_find(fd, record))
         fd = uc_fd_take_parked(fd + 1, like);
     return fd;
+}
+
+void uc_os_expect_inherited_stores(void)
+{
+    uc_os_watch_forks();
+    uc_fd_lock();
+    uc_fds.host_has_stores = true;
+    uc_fd_unlock();
 }
 
 uint64_t uc_fd_last_fork_ns(void)
