@@ -98,8 +98,9 @@ int ucache_open_file_store(ucache *cache, const char *path, const ucache_region_
         return UCACHE_FAIL(-EINVAL, "ucache_open_file_store was given no place for its result");
     ucache_region_config resolved;
     int error = uc_check_cache(cache, path, "ucache_open_file_store");
-    if (error || (error = uc_open_file(cache, (uc_file_options){.source = UC_FILE_AT_PATH, .path = path},
-                                       config, &resolved, store)))
+    const uc_file_options options = {.source = UC_FILE_AT_PATH, .path = path, .for_host = true};
+    uc_os_expect_inherited_stores();
+    if (error || (error = uc_open_file(cache, options, config, &resolved, store)))
         return error;
     if (resolved.flags & UCACHE_READ_ONLY) { /* so that it cannot be mapped for writing */
         store->write = NULL;
@@ -122,6 +123,7 @@ int ucache_open_tier_store(ucache *cache, const ucache_store *source, const ucac
     if (!source->size || !source->read)
         return UCACHE_FAIL(-EINVAL, "a store needs size and read");
     *store = *source;
+    uc_os_expect_inherited_stores();
     return uc_tier_stack(config, uc_cache_engine(cache), uc_cache_log(cache), store);
 }
 

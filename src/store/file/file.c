@@ -26,7 +26,7 @@ static int uc_file_sync(void *context)
     int error = file->nameless ? 0 : uc_os_flush(file->fd);
     if (!error && file->name_is_new && !(error = uc_os_flush_name(file->fd)))
         file->name_is_new = false;
-    if (file->part && file->direct && file->buffered_fd >= 0)
+    if (file->part && file->direct && file->changed)
         uc_file_drop_edges(file);
     return error ? error : uc_file_check_name(file);
 }
@@ -36,8 +36,7 @@ static void uc_file_close(void *context)
     uc_file *const file = context;
     if (file->locked)
         uc_os_unlock_file(file->fd);
-    if (file->buffered_fd >= 0 && file->buffered_fd != file->fd)
-        uc_os_close(file->buffered_fd);
+    uc_file_close_buffered(file);
     if (file->fd >= 0 && !file->borrowed)
         uc_os_close(file->fd);
     if (file->claim_fd >= 0)
@@ -68,6 +67,8 @@ static int uc_file_identify(void *context, ucache_store_identity *identity)
     const int error = file->device || file->nameless ? -ENOTSUP : uc_os_stat(file->fd, &status);
     if (error)
         return error;
+    if (S_ISDIR(status.st_mode)) /* the placeholder that a forked child has */
+        return -EBADF;
     const uint64_t source[] = {status.st_dev, status.st_ino, file->offset, file->fixed_size ? file->bytes : 0};
     const int64_t version[] = {status.st_ctim.tv_sec, status.st_ctim.tv_nsec, status.st_size,
                                status.st_mtim.tv_sec ^ (status.st_mtim.tv_nsec << 32)};

@@ -4,13 +4,14 @@
  * drops them again afterwards. If one was dirtied in between, it stays, with old bytes, and the next flush
  * fails. A piece can be a large folio that an outside reader brought in. Hence, while a file is direct:
  *
- * F1. Every read is direct. The kernel writes out what is dirty first.
+ * F1. Every read is direct, but for the moment in F5. The kernel writes out what is dirty first.
  * F2. Every write is direct, but for the edges in F3 and F4. A part of a sector is read, changed and written.
  * F3. A direct write of a ragged last page would change the file's length. That page is written through the
  *     kernel's cache with the gate closed, so that no direct write is under way. So is a resize inside a block.
  * F4. No gate can stop whoever writes the bytes beside a part. So wherever a folio could hold both, the part is
  *     written only through the kernel's cache, which merges the two.
- * F5. Buffered writes have a descriptor of their own, opened when the first needs it.
+ * F5. Buffered writes have a descriptor of their own, opened when the first needs it. Only so many files get
+ *     one. The others take O_DIRECT off theirs for each such write, with the gate closed.
  *
  * The order of locks: the gate, then either mutex. */
 #ifndef UCACHE_STORE_FILE_H
@@ -31,6 +32,7 @@ typedef struct uc_file_options {
     const ucache_region_config *config; /* with its page size resolved */
     uc_engine engine;
     uc_log log;
+    bool for_host; /* the host gets the store's table, and may stack on it */
 } uc_file_options;
 
 typedef struct uc_file {
@@ -38,11 +40,12 @@ typedef struct uc_file {
     pthread_mutex_t mutex; /* for the length, the choice of descriptors, and the reason */
     pthread_mutex_t partial_sector_mutex;
 
-    _Alignas(UC_CACHE_LINE) int fd; /* has O_DIRECT while `direct` is true */
+    _Alignas(UC_CACHE_LINE) int fd; /* has O_DIRECT while `direct` is true, but for F5 */
     _Atomic int buffered_fd;        /* has not. It may be `fd`, and is -1 only while `direct` is true */
     int claim_fd;                   /* holds a block device that is written */
     int access;                     /* O_RDONLY or O_RDWR */
     bool borrowed;                  /* the descriptor is the caller's: never closed, and its flags never set */
+    bool for_host;
     bool locked;
     bool nameless;
     bool device;
@@ -105,6 +108,7 @@ UCACHE_INTERNAL ssize_t uc_file_move_direct(uc_file *file, ucache_op op, char *b
 /* transfer.c */
 
 UCACHE_INTERNAL uc_file_range uc_file_direct_writes(const uc_file *file); /* all but the edges */
+UCACHE_INTERNAL void uc_file_close_buffered(uc_file *file);
 UCACHE_INTERNAL ssize_t uc_file_read(void *context, void *buffer, size_t bytes, uint64_t offset);
 UCACHE_INTERNAL ssize_t uc_file_write(void *context, const void *buffer, size_t bytes, uint64_t offset);
 

@@ -34,10 +34,15 @@ static _Atomic uint32_t *uc_write_gate_own_count(uc_write_gate *gate)
     return &gate->stripes[uc_own_stripe()].writes;
 }
 
-static void uc_write_gate_lock(uc_write_gate *gate)
+void uc_write_gate_finish_own(void)
 {
     while (uc_own_queued_writes)
         uc_queue_poll(UC_WRITE_GATE_POLL_MS);
+}
+
+static void uc_write_gate_lock(uc_write_gate *gate)
+{
+    uc_write_gate_finish_own();
     pthread_mutex_lock(&gate->mutex);
 }
 

@@ -27,6 +27,8 @@ UCACHE_INTERNAL void uc_write_gate_open(uc_write_gate *gate);
 /* As uc_queue_submit, for a thread that has entered. Each write that is taken stays inside until it ends. */
 UCACHE_INTERNAL ssize_t uc_write_gate_submit(uc_write_gate *gate, uc_engine engine, int fd, uint64_t base,
                                              ucache_io *const *writes, size_t count);
+/* Waits until no queued write of this thread is inside any gate. */
+UCACHE_INTERNAL void uc_write_gate_finish_own(void);
 /* As uc_queue_poll. Only this tells the submitters of those writes, so their code never runs inside a gate. */
 UCACHE_INTERNAL void uc_write_gate_poll(uint32_t timeout_ms);
 

@@ -257,6 +257,7 @@ static uc_file *uc_file_new(const char *name, const uc_file_options *options)
     file->buffered_fd = -1;
     file->access = options->config->flags & UCACHE_READ_ONLY ? O_RDONLY : O_RDWR;
     file->changed = options->config->flags & UCACHE_NVME_EXTENTS; /* those writes pass us by */
+    file->for_host = options->for_host;
     file->engine = options->engine;
     file->slowest_engine = options->engine;
     file->log = options->log;

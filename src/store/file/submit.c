@@ -105,6 +105,9 @@ size_t uc_file_submit(void *context, ucache_io *const *requests, size_t count)
     size_t taken = 0;
     for (size_t step = file->engine != UC_ENGINE_SYNC; step && taken < count; taken += step)
         step = uc_file_submit_run(file, requests + taken, count - taken);
+    /* Before it polls, a stack may wait for a lock of its own, whose holder may be waiting at the gate. */
+    if (file->for_host)
+        uc_write_gate_finish_own();
     return taken;
 }
 

@@ -1,78 +1,99 @@
 /* The file store's read and write: which way each byte goes, by the rules in file.h. */
 #include "file.h"
 
-/* The caller holds the mutex. Every direct write has ended, so a buffered one can follow anywhere. */
+#include <fcntl.h>
+
+/* So that a process can still map about as many files as it may open. */
+enum { UC_MOST_SECOND_DESCRIPTORS = 32 };
+
+static _Atomic uint32_t uc_second_descriptors;
+
+/* The caller has closed the gate. Returns whether the file has a buffered_fd. */
+static bool uc_file_open_buffered(uc_file *file)
+{
+    if (file->buffered_fd >= 0)
+        return true;
+    const int fd =
+        uc_second_descriptors++ < UC_MOST_SECOND_DESCRIPTORS ? uc_os_reopen(file->fd, file->access) : -EMFILE;
+    if (fd < 0) {
+        uc_second_descriptors--;
+        return false;
+    }
+    uc_os_stop_readahead(fd);
+    file->buffered_fd = fd;
+    return true;
+}
+
+void uc_file_close_buffered(uc_file *file)
+{
+    if (file->buffered_fd < 0 || file->buffered_fd == file->fd)
+        return;
+    uc_os_close(file->buffered_fd);
+    uc_second_descriptors--;
+}
+
+/* The caller has closed the gate, so a buffered write can follow anywhere. Without a second descriptor, it has
+ * taken the flag off the first. */
 static void uc_file_note_no_direct_io(uc_file *file, const char *why)
 {
+    pthread_mutex_lock(&file->mutex);
+    if (file->buffered_fd < 0)
+        file->buffered_fd = file->fd;
     file->direct = false;
     uc_file_explain(file, UCACHE_NO_DIRECT_IO, why);
+    pthread_mutex_unlock(&file->mutex);
 }
 
-static int uc_file_open_again(const uc_file *file)
-{
-    const int fd = uc_os_reopen(file->fd, file->access);
-    if (fd < 0)
-        return fd;
-    const int error = uc_os_set_flags(fd, 0);
-    if (error)
-        uc_os_close(fd);
-    return error ? error : fd;
-}
-
-/* Without a second descriptor, the first loses its flag, once and for good. No write is under way then, and a
- * read is right either way. The caller has closed the gate, and holds the mutex. */
-static int uc_file_open_buffered(uc_file *file)
-{
-    const int second = uc_file_open_again(file);
-    const int error = second < 0 ? uc_os_set_flags(file->fd, 0) : 0;
-    if (error)
-        return error;
-    file->buffered_fd = second < 0 ? file->fd : second;
-    if (second < 0)
-        uc_file_note_no_direct_io(file, "the file cannot be opened a second time, to write its edges");
-    else
-        uc_os_stop_readahead(second);
-    return 0;
-}
-
-/* Provides buffered_fd. With a reason, it serves every transfer from now on. */
-static int uc_file_prepare_buffered(uc_file *file, const char *why_for_all)
+static int uc_file_give_up_direct_io(uc_file *file)
 {
     uc_write_gate_close(&file->gate);
-    pthread_mutex_lock(&file->mutex);
-    const int error = file->buffered_fd < 0 ? uc_file_open_buffered(file) : 0;
-    if (!error && why_for_all && file->direct)
-        uc_file_note_no_direct_io(file, why_for_all);
-    pthread_mutex_unlock(&file->mutex);
+    const int error = file->buffered_fd < 0 ? uc_os_set_flags(file->fd, 0) : 0;
+    if (!error && file->direct)
+        uc_file_note_no_direct_io(file, "the file system refused it in use");
     uc_write_gate_open(&file->gate);
     return error;
 }
 
-static ssize_t uc_file_move_buffered(uc_file *file, ucache_op op, char *buffer, size_t bytes, uint64_t offset)
+/* The caller has closed the gate, so no other write can find the flag missing. A read is right either way. */
+static ssize_t uc_file_move_without_flag(uc_file *file, ucache_op op, char *buffer, size_t bytes,
+                                         uint64_t position)
 {
-    const int error = file->buffered_fd < 0 ? uc_file_prepare_buffered(file, NULL) : 0;
+    const int error = uc_os_set_flags(file->fd, 0);
     if (error)
         return error;
-    const bool alone = file->direct && !file->fixed_size; /* F3; a part's edges need no gate (F4) */
-    if (alone)
-        uc_write_gate_close(&file->gate);
-    const ssize_t moved = uc_os_transfer(file->buffered_fd, op, buffer, bytes, file->offset + offset);
-    if (alone)
-        uc_write_gate_open(&file->gate);
+    const ssize_t moved = uc_os_transfer(file->fd, op, buffer, bytes, position);
+    if (uc_os_set_flags(file->fd, O_DIRECT))
+        uc_file_note_no_direct_io(file, "the file system refused O_DIRECT in use");
+    return moved;
+}
+
+static ssize_t uc_file_move_buffered(uc_file *file, ucache_op op, char *buffer, size_t bytes, uint64_t offset)
+{
+    const uint64_t position = file->offset + offset;
+    if (!file->direct || (file->part && file->buffered_fd >= 0)) /* a part's edges need no gate (F4) */
+        return uc_os_transfer(file->buffered_fd, op, buffer, bytes, position);
+    uc_write_gate_close(&file->gate);
+    const ssize_t moved = uc_file_open_buffered(file)
+                              ? uc_os_transfer(file->buffered_fd, op, buffer, bytes, position)
+                              : uc_file_move_without_flag(file, op, buffer, bytes, position);
+    uc_write_gate_open(&file->gate);
     return moved;
 }
 
 static ssize_t uc_file_move_direct_or_fall_back(uc_file *file, ucache_op op, char *buffer, size_t bytes,
                                                 uint64_t offset)
 {
-    if (op == UCACHE_OP_WRITE)
+    const bool writes = op == UCACHE_OP_WRITE;
+    if (writes)
         uc_write_gate_enter(&file->gate);
-    const ssize_t moved = file->direct ? uc_file_move_direct(file, op, buffer, bytes, offset) : -EINVAL;
-    if (op == UCACHE_OP_WRITE)
+    /* Asked again inside the gate: a shrink may have made these bytes the ragged end. */
+    const bool direct = file->direct && (!writes || offset + bytes <= uc_file_direct_writes(file).to);
+    const ssize_t moved = direct ? uc_file_move_direct(file, op, buffer, bytes, offset) : 0;
+    if (writes)
         uc_write_gate_leave(&file->gate);
-    if (moved != -EINVAL)
+    if (direct && moved != -EINVAL)
         return moved;
-    const int error = uc_file_prepare_buffered(file, "the file system refused it in use");
+    const int error = direct ? uc_file_give_up_direct_io(file) : 0;
     return error ? error : uc_file_move_buffered(file, op, buffer, bytes, offset);
 }
 

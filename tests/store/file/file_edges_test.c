@@ -1,8 +1,10 @@
 /* Where direct I/O meets the kernel's cache: a file's ragged end, a part's edges, and unaligned transfers. */
 #include "host.h"
+#include "src/store/file/file.h"
 
 #include <fcntl.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 
 enum { PAGES = 64, TAIL_BYTES = 100, RAGGED_BYTES = PAGES * PAGE + TAIL_BYTES, FILLER = 0x11 };
 
@@ -58,6 +60,17 @@ static void close_file(void)
     uc_test_fault = NULL;
     OK(store.sync(store.context));
     store.close(store.context);
+}
+
+/* Unlike a store that the host holds, it leaves queued writes in flight when submit returns. */
+static void open_file_as_for_a_region(rig *t, size_t bytes)
+{
+    open_file(t, bytes);
+    const uc_file_options options = {.path = t->path,
+                                     .config = &(ucache_region_config){.page_size = PAGE},
+                                     .engine = ((const uc_file *)store.context)->engine};
+    close_file();
+    OK(uc_file_open(&options, &store));
 }
 
 static void fill(const ucache_store *subject, uint64_t offset, size_t bytes, int value)
@@ -231,7 +244,7 @@ static void the_ragged_end_waits_for_another_threads_queued_write(rig *t)
 {
     queued request;
     task tail;
-    open_file(t, RAGGED_BYTES);
+    open_file_as_for_a_region(t, RAGGED_BYTES);
     start_counting(NULL);
     if (submit_page(&request, UCACHE_OP_WRITE, PAGES - 1)) {
         task_start(&tail, write_page, NULL, PAGES);
@@ -249,7 +262,7 @@ static void the_ragged_end_does_not_wait_for_its_own_thread_or_for_a_queued_read
 {
     queued request;
     task tail;
-    open_file(t, RAGGED_BYTES);
+    open_file_as_for_a_region(t, RAGGED_BYTES);
     if (submit_page(&request, UCACHE_OP_WRITE, PAGES - 1)) {
         OK(write_page(NULL, PAGES));
         await_page(&request);
@@ -259,6 +272,62 @@ static void the_ragged_end_does_not_wait_for_its_own_thread_or_for_a_queued_read
         await_page(&request);
     }
     close_file();
+}
+
+/* As with a stack that holds one lock around each of its calls: the submitter cannot poll meanwhile. */
+static void a_stack_may_wait_for_the_ragged_end_between_submit_and_poll(rig *t)
+{
+    queued request;
+    task other;
+    open_file(t, RAGGED_BYTES);
+    if (submit_page(&request, UCACHE_OP_WRITE, PAGES - 1)) {
+        task_start(&other, write_page, NULL, PAGES);
+        OK(task_join(&other));
+        task_start(&other, resize_to, NULL, RAGGED_BYTES + 1);
+        OK(task_join(&other));
+        EXPECT(0, request.done_calls);
+        await_page(&request);
+        expect_in_file(t, (PAGES - 1) * PAGE, PAGE, 3);
+    }
+    close_file();
+}
+
+static void write_the_end_when_done(ucache_io *io, ssize_t result, const char *cause)
+{
+    OK(write_page(NULL, PAGES));
+    io->done = note_done;
+    note_done(io, result, cause);
+}
+
+static void a_completion_may_write_the_ragged_end_before_others_are_seen_to(rig *t)
+{
+    queued read, written;
+    open_file_as_for_a_region(t, RAGGED_BYTES);
+    if (submit_page(&read, UCACHE_OP_READ, 0)) {
+        read.io.done = write_the_end_when_done;
+        usleep(20000); /* so that it ends first */
+        CHECK(submit_page(&written, UCACHE_OP_WRITE, 1));
+        await_page(&read);
+        await_page(&written);
+    }
+    close_file();
+}
+
+/* The write finds the file long, waits at the gate for the trim, and must then look again. */
+static void a_short_last_page_is_written_while_the_file_is_trimmed_to_it(rig *t)
+{
+    open_file(t, 2 * PAGES * PAGE);
+    start_counting("ftruncate");
+    task trim, tail;
+    task_start(&trim, resize_to, NULL, RAGGED_BYTES);
+    AWAIT(is_holding);
+    task_start(&tail, write_page, NULL, PAGES);
+    task_await_sleep(&tail);
+    is_holding = false;
+    OK(task_join(&trim) | task_join(&tail));
+    close_file();
+    expect_in_file(t, PAGES * PAGE, TAIL_BYTES, 2);
+    EXPECT(RAGGED_BYTES, file_size(t->path));
 }
 
 static void only_a_written_edge_costs_a_descriptor_and_no_flag_changes(rig *t)
@@ -284,16 +353,55 @@ static int refuse_to_open(const char *call)
     return strcmp(call, "open") ? 0 : -EMFILE;
 }
 
-static void without_a_second_descriptor_the_end_is_written_and_the_fallback_reported(rig *t)
+static void without_a_second_descriptor_the_end_is_written_and_the_file_stays_direct(rig *t)
 {
     open_file(t, RAGGED_BYTES);
     uc_test_fault = refuse_to_open;
+    OK(write_page(NULL, PAGES) | write_page(NULL, 0));
+    CHECK(is_direct(&store));
+    EXPECT(0, kernel_pages(t, 0, PAGE));
+    close_file();
+    expect_in_file(t, 0, PAGE, 2);
+    expect_in_file(t, PAGES * PAGE, TAIL_BYTES, 2);
+}
+
+static int refuse_to_open_or_be_direct(const char *call)
+{
+    return strcmp(call, "fcntl_direct") ? refuse_to_open(call) : -EINVAL;
+}
+
+static void a_file_that_cannot_be_made_direct_again_says_so(rig *t)
+{
+    open_file(t, RAGGED_BYTES);
+    uc_test_fault = refuse_to_open_or_be_direct;
     OK(write_page(NULL, PAGES) | write_page(NULL, PAGES - 1));
     ucache_store_info info = {0};
     store.describe(store.context, &info);
-    CHECK(!info.direct_io && strstr(info.reason, "a second time"));
+    CHECK(!info.direct_io && strstr(info.reason, "O_DIRECT"));
     close_file();
     expect_in_file(t, (PAGES - 1) * PAGE, PAGE + TAIL_BYTES, 2);
+}
+
+CHILD_TEST(many_ragged_files_take_about_one_descriptor_each)
+{
+    enum { FILES = 100 };
+    static ucache_store stores[FILES];
+    open_file(t, PAGE);
+    close_file();
+    set_limit(RLIMIT_NOFILE, open_descriptors() + FILES + 40);
+    for (int i = 0; i < FILES; i++) {
+        char path[PATH_MAX];
+        snprintf(path, sizeof path, "%s/%d", t->directory, i);
+        const ucache_region_config config = {.flags = UCACHE_CREATE, .size = TAIL_BYTES};
+        OK(ucache_open_file_store(t->cache, path, &config, &stores[i]));
+        fill(&stores[i], 0, TAIL_BYTES, i + 1);
+    }
+    for (int i = 0; i < FILES; i++) {
+        char last;
+        EXPECT(1, stores[i].read(stores[i].context, &last, 1, TAIL_BYTES - 1));
+        CHECK(last == i + 1 && is_direct(&stores[i]));
+        stores[i].close(stores[i].context);
+    }
 }
 
 static void any_bytes_move_to_and_from_any_memory_past_the_kernels_cache(rig *t)
@@ -495,8 +603,13 @@ int main(int argc, char **argv)
         ONCE(whole_blocks_and_reads_wait_for_no_write),
         EACH_ENGINE(the_ragged_end_waits_for_another_threads_queued_write),
         EACH_ENGINE(the_ragged_end_does_not_wait_for_its_own_thread_or_for_a_queued_read),
+        EACH_ENGINE(a_stack_may_wait_for_the_ragged_end_between_submit_and_poll),
+        EACH_ENGINE(a_completion_may_write_the_ragged_end_before_others_are_seen_to),
+        ONCE(a_short_last_page_is_written_while_the_file_is_trimmed_to_it),
         ONCE(only_a_written_edge_costs_a_descriptor_and_no_flag_changes),
-        ONCE(without_a_second_descriptor_the_end_is_written_and_the_fallback_reported),
+        ONCE(without_a_second_descriptor_the_end_is_written_and_the_file_stays_direct),
+        ONCE(a_file_that_cannot_be_made_direct_again_says_so),
+        ONCE(many_ragged_files_take_about_one_descriptor_each),
         ONCE(any_bytes_move_to_and_from_any_memory_past_the_kernels_cache),
         ONCE(threads_that_share_a_sector_keep_each_others_bytes),
         EACH_ENGINE(reads_into_untouched_memory_pass_by_the_kernels_cache),
