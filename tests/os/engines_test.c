@@ -106,9 +106,12 @@ static int64_t prefetch_and_exit(ucache_region *region, uint64_t page)
     return ucache_prefetch(region, page, 8);
 }
 
+static atomic_bool has_returned;
+
 static int64_t prefetch_and_sleep(ucache_region *region, uint64_t page)
 {
     const int64_t result = prefetch_and_exit(region, page);
+    has_returned = true;
     AWAIT(released);
     return result;
 }
@@ -141,9 +144,10 @@ static void a_thread_that_prefetches_and_sleeps_holds_up_no_page_and_keeps_no_de
 {
     const size_t descriptors = open_descriptors(), mappings = queue_mappings();
     rig_open(t, 256, 64);
-    released = false;
+    released = has_returned = false;
     task job;
     task_start(&job, prefetch_and_sleep, t->region, 32);
+    AWAIT(has_returned);
     expect_prefetched(t, 32);
     rig_destroy(t);
     EXPECT(descriptors, open_descriptors());
