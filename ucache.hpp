@@ -39,7 +39,7 @@ template <class T, ucache_latch_mode Mode> class guard
 
     guard &operator=(guard &&other) noexcept
     {
-        adopt(other.take());
+        replace(other.take());
         return *this;
     }
 

@@ -184,8 +184,6 @@ static void uc_batch_settle(uc_batch *batch, const ucache_io *request, int64_t r
         batch->finish(batch, page, page_error);
     }
     uc_count(read ? &counts->read_bytes : &counts->written_bytes, moved_bytes);
-    if (moved_bytes && region->troubled && (!read || !uc_dirty_bytes(region)))
-        uc_trouble_ends(region);
 }
 
 static size_t uc_batch_submit(uc_batch *batch)
@@ -230,6 +228,18 @@ static void uc_batch_collect(uc_batch *batch, size_t submitted)
     }
 }
 
+/* A slow store stays in trouble for as long as it keeps any room. */
+static void uc_batch_clear_trouble(const uc_batch *batch, uint64_t started_ns)
+{
+    ucache_region *const region = batch->region;
+    const bool was_quick = started_ns && uc_os_now_ns() - started_ns < UC_STALL_NS;
+    uint64_t from = 0, page;
+    if (uc_dirty_bytes(region)
+            ? was_quick && batch->op == UCACHE_OP_WRITE
+            : was_quick || !uc_table_find(region, &from, UINT64_MAX, UCACHE_STATE_IO, &page, 1))
+        uc_trouble_ends(region);
+}
+
 void uc_batch_run(uc_batch *batch)
 {
     if (!batch->page_count)
@@ -238,12 +248,15 @@ void uc_batch_run(uc_batch *batch)
         uc_queue_count_thread(); /* a batch is what makes its stack deep */
     uc_callout callout;
     uc_callout_begin(&callout, batch->region->cache, batch->region);
-    const size_t submitted = uc_batch_submit(batch);
+    const uint64_t started_ns = batch->region->trouble ? uc_os_now_ns() : 0;
+    const size_t failed_before = batch->failed_pages, submitted = uc_batch_submit(batch);
     if (submitted)
         uc_batch_collect(batch, submitted);
     for (size_t i = submitted; i < batch->request_count; i++)
         uc_batch_settle(batch, &batch->requests[i], 0);
     uc_callout_end(&callout);
+    if (batch->region->trouble && batch->failed_pages - failed_before < batch->page_count)
+        uc_batch_clear_trouble(batch, started_ns);
     if (batch->stage)
         uc_placement_give_stage(&batch->region->placement, batch->stage,
                                 batch->page_count * batch->region->head.page_size);

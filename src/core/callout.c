@@ -13,6 +13,7 @@ void uc_callout_begin(uc_callout *callout, ucache *cache, ucache_region *region)
 {
     *callout = (uc_callout){.outer = uc_innermost_callout, .cache = cache, .region = region};
     uc_innermost_callout = callout;
+    uc_memory_allow_faults();
     if (!uc_memory_takes_faults(&cache->memory))
         return;
     callout->thread = uc_faulting_thread_id();

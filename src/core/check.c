@@ -81,7 +81,7 @@ int ucache_check(ucache *cache)
     uc_census census = {0};
     error = uc_check_regions(cache, &census);
     if (!error && (census.page_bytes != cache->memory.used_bytes || census.table_bytes != cache->table_bytes ||
-                   census.page_bytes > cache->budget + UC_MOST_OVERDRAFT_BYTES))
+                   census.page_bytes > cache->budget + cache->overdraft_bytes + UC_MOST_OVERDRAFT_BYTES))
         return UCACHE_FAIL(-EUCLEAN,
                            "%" PRIu64 " bytes of pages and %" PRIu64 " of tables exist; %" PRIu64
                            " and %" PRIu64 " are charged to a budget of %zu",

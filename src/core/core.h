@@ -30,6 +30,8 @@ UCACHE_INTERNAL bool uc_find_callout(ucache_region *region, pid_t thread, ucache
 /* usage.c: how much memory is used, and how much may be */
 
 UCACHE_INTERNAL uint64_t uc_resident_bytes(const ucache_region *region);
+UCACHE_INTERNAL uint64_t uc_resident_pages(const ucache_region *region);
+UCACHE_INTERNAL uint64_t uc_spare_pages(const ucache_region *region); /* above its smallest share */
 UCACHE_INTERNAL uint64_t uc_dirty_bytes(const ucache_region *region);
 UCACHE_INTERNAL void uc_stats_add(ucache_stats *total, const ucache_region *region);
 UCACHE_INTERNAL uint64_t uc_room_limit(const ucache *cache, uint64_t budget); /* less what tables take of it */
@@ -115,7 +117,8 @@ typedef struct uc_waiter {
     bool prompted;
     uint32_t tries;
     uint64_t since_ns;
-    uint64_t alive_ns;
+    /* Of a poller: its last try, when it was last known to wait, and how long it has to take its turn. */
+    uint64_t tried_ns, alive_ns, lease_ns;
     struct uc_waiter *next;
 } uc_waiter;
 
@@ -226,6 +229,7 @@ typedef struct uc_eviction {
     uint64_t forced_failures; /* how many more writes may fail before a failing store is left alone */
     bool caller_waits;
     bool pages_are_named; /* by a caller, and not chosen to make room */
+    bool may_take_share;  /* pages within min_share_bytes too */
     bool is_search;       /* it watches latched pages, and hands no victims to the workers */
     uint32_t patience;    /* how many more times it may pause for another evictor's claim */
 
@@ -273,8 +277,7 @@ UCACHE_INTERNAL void uc_slot_open(ucache_region *region);
 UCACHE_INTERNAL void uc_slot_close(ucache_region *region);   /* waits for visitors to leave */
 UCACHE_INTERNAL ucache_region *uc_slot_visit(uc_slot *slot); /* NULL if it is closed */
 UCACHE_INTERNAL void uc_slot_leave(uc_slot *slot);
-UCACHE_INTERNAL uint64_t uc_spare_pages(const ucache_region *region); /* above its smallest share */
-UCACHE_INTERNAL uint64_t uc_step_pages(const ucache_region *region);  /* the most to examine at a time */
+UCACHE_INTERNAL uint64_t uc_step_pages(const ucache_region *region); /* the most to examine at a time */
 /* Evicts pages that the core has chosen itself. */
 UCACHE_INTERNAL void uc_evict_fallback(ucache_region *region, const uint64_t *pages, size_t count,
                                        uc_eviction *eviction);
@@ -288,19 +291,18 @@ UCACHE_INTERNAL void uc_reclaim_region(ucache_region *region, uint64_t most_page
 typedef struct uc_obstacles {
     uint64_t stuck_bytes;   /* that no waiting will free */
     uint64_t transit_bytes; /* under I/O, or with a worker */
-    uint64_t stalled_bytes; /* the same, in a troubled region */
+    uint64_t stalled_bytes; /* the same, in a region whose store stalls */
+    uint64_t failed_bytes;  /* of the stuck ones, those that a store refuses to write */
     /* These two are only for a thread inside a hook or a store. */
     uint64_t outer_bytes;   /* of the regions that it is inside */
     uint64_t blocked_bytes; /* under the I/O of other such threads, which wait for room too */
     uint64_t dropped_bytes; /* moves if anyone evicts */
     uint32_t releases;      /* moves if one of the held pages is released */
-    bool write_failed;
 } uc_obstacles;
 
 typedef struct uc_search {
     uc_eviction eviction;
     uint64_t started_ns;
-    bool out_of_patience; /* other regions that have pages in transit are taken for troubled */
     uc_obstacles obstacles;
 } uc_search;
 

@@ -28,13 +28,16 @@ static int uc_evict_for_caller(ucache_region *region, uc_pages pages, uc_dirty_v
     /* Or readahead that is still queued would bring pages straight back. */
     if (to_the_end && !uc_inside(region->cache, NULL))
         uc_jobs_cancel(region, UC_JOB_PREFETCH, pages.first);
-    uc_eviction eviction = {
-        .dirty = dirty, .own = region, .forced_failures = UINT64_MAX, .pages_are_named = true};
+    uc_eviction eviction = {.dirty = dirty,
+                            .own = region,
+                            .forced_failures = UINT64_MAX,
+                            .pages_are_named = true,
+                            .may_take_share = true};
     uint64_t present[UC_BATCH];
     bool all = true;
     for (size_t count; (count = uc_pages_next(region, &pages, UC_PRESENT_PAGES, present));)
         all &= uc_evict_batch(region, present, count, &eviction);
-    if (region->troubled && !uc_dirty_bytes(region))
+    if (region->trouble == UC_WRITES_FAIL && !uc_dirty_bytes(region))
         uc_trouble_ends(region);
     if (to_the_end)
         uc_table_trim(region, true);

@@ -124,7 +124,7 @@ bool uc_may_hand_off(const ucache_region *region, uc_eviction *eviction)
     const uint64_t now_ns = uc_os_now_ns();
     if (!region->queues[UC_JOB_EVICT].has_work)
         return now_ns >= region->write_again_at_ns;
-    eviction->awaits_worker |= !region->troubled && now_ns < region->handed_off_at_ns + UC_HAND_OFF_WAIT_NS;
+    eviction->awaits_worker |= !region->trouble && now_ns < region->handed_off_at_ns + UC_HAND_OFF_WAIT_NS;
     return false;
 }
 
@@ -135,13 +135,13 @@ static void uc_hand_off(ucache_region *region, const uint64_t *pages, size_t cou
         return;
     const uint64_t now_ns = uc_os_now_ns();
     /* The last batch may have been refused whole, and then waiting for each next one would never end. */
-    eviction->awaits_worker |= !region->troubled && eviction->hand_offs++ < UC_AWAITED_HAND_OFFS;
+    eviction->awaits_worker |= !region->trouble && eviction->hand_offs++ < UC_AWAITED_HAND_OFFS;
     if (eviction->awaits_worker)
         region->handed_off_at_ns = now_ns;
     uc_jobs_push(region, UC_JOB_EVICT, &(uc_pages){pages, 0, count});
 }
 
-void uc_evict_pages(ucache_region *region, const uint64_t *pages, size_t count, uc_eviction *eviction)
+static void uc_evict_all(ucache_region *region, const uint64_t *pages, size_t count, uc_eviction *eviction)
 {
     uint64_t dirty[UC_BATCH];
     size_t dirty_count = uc_evict_clean(region, pages, count, dirty, eviction);
@@ -159,4 +159,19 @@ void uc_evict_pages(ucache_region *region, const uint64_t *pages, size_t count, 
         eviction->stuck_page = dirty[0];
     eviction->dirty_bytes += dirty_count * region->head.page_size;
     uc_table_trim(region, false);
+}
+
+/* Evictors book what they take above a smallest share, so that together they leave it whole. */
+void uc_evict_pages(ucache_region *region, const uint64_t *pages, size_t count, uc_eviction *eviction)
+{
+    if (!region->min_share_bytes || eviction->may_take_share) {
+        uc_evict_all(region, pages, count, eviction);
+        return;
+    }
+    const uint64_t others = atomic_fetch_add(&region->leaving_pages, count), spare = uc_spare_pages(region);
+    const size_t booked = uc_min(count, spare - uc_min(spare, others));
+    region->leaving_pages -= count - booked;
+    uc_evict_all(region, pages, booked, eviction);
+    region->leaving_pages -= booked;
+    eviction->busy_bytes += (count - booked) * region->head.page_size;
 }

@@ -16,7 +16,7 @@ static uint64_t uc_page_at_address(const ucache_region *region, const char *addr
 /* Returns 0, UC_RETRY or an error. */
 static int uc_fault_try(ucache_region *region, uint64_t page, const uc_access *access)
 {
-    uint64_t seen;
+    uint64_t seen = 0;
     int result =
         uc_page_exists(region, page) ? uc_wait_for_io(region, page, &seen) : uc_past_the_end(region, page);
     if (result)

@@ -71,10 +71,13 @@ static uc_holder_run *uc_holder_new_run(void)
         return run;
     }
     const uint32_t block = uc_made_runs / UC_BLOCK_RUNS;
-    if (block == UC_HOLDER_BLOCKS ||
-        !(uc_holder_blocks[block] || (uc_holder_blocks[block] = uc_os_allocate(sizeof uc_first_holder_block))))
+    if (block == UC_HOLDER_BLOCKS)
         return NULL;
-    run = &uc_holder_blocks[block][uc_made_runs % UC_BLOCK_RUNS];
+    uc_holder_run *runs = uc_holder_blocks[block];
+    if (!runs && !(runs = uc_os_allocate(sizeof uc_first_holder_block)))
+        return NULL;
+    uc_holder_blocks[block] = runs;
+    run = &runs[uc_made_runs % UC_BLOCK_RUNS];
     run->number = uc_made_runs++;
     return run;
 }

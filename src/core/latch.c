@@ -9,6 +9,10 @@ enum {
     UC_GUARD_RECORD_SHIFT = 8, /* above its mode, a guard keeps the number of its holder's record */
 };
 
+/* The page on which this thread last starved for an optimistic guard. Its turn there includes one upgrade,
+ * which would be sure to fail if it gave way to a writer. */
+static _Thread_local const uint64_t *uc_turn_to_upgrade;
+
 static int uc_check_mode(const ucache_region *region, unsigned mode)
 {
     const unsigned kind = mode & ~(unsigned)UCACHE_NOWAIT;
@@ -135,6 +139,8 @@ int uc_latch(ucache_region *region, uint64_t page, unsigned mode, ucache_guard *
     do
         result = uc_latch_once(&waiter, mode, &state);
     while (result == UC_RETRY);
+    if (waiter.starving && (mode & UCACHE_OPTIMISTIC))
+        uc_turn_to_upgrade = uc_word(region, page);
     uc_turn_end(&waiter);
     if (result)
         return result;
@@ -182,7 +188,7 @@ int ucache_adopt_guard(ucache_guard *guard)
     return 0;
 }
 
-static int uc_upgrade_once(ucache_guard *guard, uc_waiter *waiter)
+static int uc_upgrade_once(ucache_guard *guard, uc_waiter *waiter, bool has_turn)
 {
     const uint64_t own_share = uc_latch_bits(guard->mode), seen = uc_state_of(guard->region, guard->page);
     if (!(seen & UCACHE_STATE_RESIDENT) || !uc_state_same_version(seen, guard->seen) ||
@@ -191,10 +197,8 @@ static int uc_upgrade_once(ucache_guard *guard, uc_waiter *waiter)
     if (own_share &&
         (seen & UCACHE_STATE_SHARERS) != own_share) /* two such threads would wait for each other */
         return -EAGAIN;
-    /* A sharer gives way to nobody, since all who starve are waiting for it. */
-    const int result = !own_share               ? uc_wait(waiter, seen, uc_state_conflicts(true))
-                       : seen & UCACHE_STATE_IO ? uc_wait(waiter, seen, UCACHE_STATE_IO)
-                                                : 0;
+    const uint64_t conflicts = own_share ? UCACHE_STATE_IO : uc_state_conflicts(true);
+    const int result = (seen & conflicts) || !has_turn ? uc_wait(waiter, seen, conflicts) : 0;
     if (result || !uc_state_upgrade(guard->region, guard->page, seen))
         return result ? result : UC_RETRY;
     uc_forget_holder(guard);
@@ -208,9 +212,13 @@ int ucache_upgrade(ucache_guard *guard)
     if (result || (guard->mode & UCACHE_EXCLUSIVE) || (result = uc_check_writable(guard->region)))
         return result;
     uc_waiter waiter = {.region = guard->region, .page = guard->page, .exclusive = true};
+    /* A sharer gives way to nobody either, since all who starve are waiting for it. */
+    const bool has_turn =
+        (guard->mode & UCACHE_SHARED) || uc_turn_to_upgrade == uc_word(guard->region, guard->page);
+    uc_turn_to_upgrade = NULL;
     UCACHE_FENCE(__ATOMIC_ACQUIRE); /* this is a validation too */
     do
-        result = uc_upgrade_once(guard, &waiter);
+        result = uc_upgrade_once(guard, &waiter, has_turn);
     while (result == UC_RETRY);
     uc_turn_end(&waiter);
     return result;

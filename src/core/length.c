@@ -353,19 +353,44 @@ __attribute__((no_sanitize("thread"), noinline)) static void uc_fill_zero_bytes(
             __atomic_compare_exchange_n(&to[i], &(char){0}, from[i], false, __ATOMIC_RELAXED, __ATOMIC_RELAXED);
 }
 
-/* The last page may be dirty, with the program's own stores in its tail. Those win over the store's bytes. */
-static int uc_adopt_tail(ucache_region *region, uint64_t bytes, const char *stored, size_t tail_bytes)
+/* Puts the store's bytes in the tail of a cached last page. `stage` is a page that has them there. A dirty page
+ * may hold the program's own stores in its tail, and those win. A clean one is write-protected, so it is
+ * replaced. */
+static int uc_refresh_tail(ucache_region *region, char *stage, size_t tail_bytes)
 {
-    if (uc_is_zero(stored, tail_bytes)) {
-        pthread_mutex_lock(&region->length.tail_mutex);
-    } else if (uc_lock_tail(region) & UCACHE_STATE_DIRTY) {
-        uc_await_protection(region, region->size / region->head.page_size);
-        uc_fill_zero_bytes(uc_tail_data(region), stored, tail_bytes);
+    uc_placement *const placement = &region->placement;
+    const size_t page_size = region->head.page_size, kept_bytes = region->size % page_size;
+    const uint64_t page = region->size / page_size;
+    int error = 0;
+    uc_placement_lock_page(placement, page);
+    if (uc_state_of(region, page) & UCACHE_STATE_DIRTY) {
+        uc_fill_zero_bytes(uc_tail_data(region), stage + kept_bytes, tail_bytes);
     } else {
+        ucache_racy_reads_begin();
+        memcpy(stage, uc_page_data(region, page), kept_bytes);
+        ucache_racy_reads_end();
+        memset(stage + kept_bytes + tail_bytes, 0, page_size - kept_bytes - tail_bytes);
+        error = uc_placement_replace(placement, page, stage);
+    }
+    uc_placement_unlock_page(placement, page);
+    return error;
+}
+
+/* A fault waits for no latch, so a cached last page is mended in place. A cut keeps loads off any other. */
+static int uc_adopt_tail(ucache_region *region, uint64_t bytes, char *stage, size_t tail_bytes)
+{
+    const uint64_t page = region->size / region->head.page_size;
+    const bool is_right = uc_is_zero(stage + region->size % region->head.page_size, tail_bytes);
+    const uint64_t state = uc_lock_tail(region);
+    int result = 0;
+    if (!is_right && !(state & UCACHE_STATE_RESIDENT)) {
         pthread_mutex_unlock(&region->length.tail_mutex);
-        const int result = uc_cut(region, bytes, NULL);
-        const bool was_dirtied = uc_peek(region, region->size / region->head.page_size) & UCACHE_STATE_DIRTY;
-        return result == -EBUSY && was_dirtied ? UC_RETRY : result;
+        result = uc_cut(region, bytes, NULL);
+        return result == -EBUSY && ucache_is_cached(region, page) ? UC_RETRY : result;
+    }
+    if (!is_right && (result = uc_refresh_tail(region, stage, tail_bytes))) {
+        pthread_mutex_unlock(&region->length.tail_mutex);
+        return result;
     }
     region->length.store_bytes = bytes;
     uc_publish_size(region, bytes);
@@ -387,7 +412,7 @@ static int uc_adopt_growth_locked(ucache_region *region, uint64_t bytes)
     uc_callout_end(&callout);
     result = result ? UCACHE_FAIL(result, "cannot read what was appended to %s: %s", region->name,
                                   ucache_last_error())
-                    : uc_adopt_tail(region, bytes, stored, tail_bytes);
+                    : uc_adopt_tail(region, bytes, stage, tail_bytes);
     uc_placement_give_stage(&region->placement, stage, region->head.page_size);
     return result;
 }

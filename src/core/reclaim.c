@@ -65,17 +65,6 @@ static ucache_region *uc_visit_for_victims(uc_slot *slot, uc_eviction *eviction)
     return NULL;
 }
 
-static uint64_t uc_resident_pages(const ucache_region *region)
-{
-    return uc_resident_bytes(region) / region->head.page_size;
-}
-
-uint64_t uc_spare_pages(const ucache_region *region)
-{
-    const uint64_t pages = uc_resident_pages(region);
-    return pages - uc_min(pages, uc_divide_up(region->min_share_bytes, region->head.page_size));
-}
-
 uint64_t uc_step_pages(const ucache_region *region)
 {
     const uint64_t share =

@@ -4,9 +4,10 @@
 
 enum {
     UC_OVERDRAFT_BYTES = UC_MIB,
-    UC_STALL_NS = 50 * UC_MILLISECOND,  /* that a miss waits for another region's store */
+    UC_LEAST_STEP_BYTES = 64 * UC_KIB,  /* by which an overdraft grows once troubled regions fill that too */
     UC_CONFIRM_NS = 5 * UC_MILLISECOND, /* for which the same pages must stay held */
     UC_GIVE_UP_NS = UC_SECOND,
+    UC_BUDGET_PATIENCE_SECONDS = 5, /* that a lower budget waits for a stalled store */
     UC_PAUSE_STEP_NS = 50 * UC_MICROSECOND,
     UC_MOST_PAUSE_STEPS = 20,
     UC_MOST_WORKER_PAUSES = 40,
@@ -25,14 +26,17 @@ typedef struct uc_room_request {
 
     /* What the last try ran into. */
     bool share_is_full;
+    bool is_confined; /* to the region's own pages: by its share, or since it is in trouble in an overdrawn
+                         cache */
     uint64_t limit;
     bool frames_are_stuck; /* free ones, which the kernel will not take back */
 
     uint32_t overdrafts; /* granted to this request alone */
     uint32_t pauses, worker_pauses;
-    uint64_t stuck_since_ns, confirming_since_ns, nothing_moves_since_ns;
+    uint64_t stuck_since_ns, confirming_since_ns, nothing_moves_since_ns, stalled_since_ns;
     uint32_t releases;      /* as the last search saw them */
     uint64_t dropped_bytes; /* the same */
+    uint64_t stalled_bytes; /* the same */
 } uc_room_request;
 
 static uint64_t uc_wanted_bytes(const uc_room_request *request)
@@ -45,11 +49,17 @@ static uint64_t uc_overdraft_bytes(const ucache *cache)
     return uc_max(UC_OVERDRAFT_BYTES, cache->largest_page);
 }
 
-/* A troubled region would only fill an overdraft with more pages that cannot go. */
-static bool uc_may_share_overdraft(const uc_room_request *request)
+/* A troubled region would only fill an overdraft with more pages that cannot go. But where just its writes
+ * fail, its old data is to stay readable. */
+static uint64_t uc_shared_overdraft(const uc_room_request *request, uint64_t offered_bytes)
 {
-    return request->region && request->need >= UC_NEED_TO_WRITE &&
-           (request->need == UC_NEED_TO_READ || !request->region->troubled);
+    const uc_trouble trouble = request->region->trouble;
+    if (!offered_bytes || request->need < UC_NEED_TO_WRITE)
+        return 0;
+    if (trouble == UC_NO_TROUBLE)
+        return offered_bytes;
+    return trouble == UC_WRITES_FAIL && request->need == UC_NEED_TO_READ ? uc_overdraft_bytes(request->cache)
+                                                                         : 0;
 }
 
 /* Returns 0, -ENOBUFS if there is no room, or another error. */
@@ -65,11 +75,14 @@ static int uc_room_try(uc_room_request *request)
     request->limit = region->max_share_bytes + request->overdrafts * unit;
     request->share_is_full =
         region->max_share_bytes && !uc_charge(&region->share_bytes, page_size, request->limit);
+    request->is_confined = request->share_is_full;
     if (request->share_is_full)
         return -ENOBUFS;
-    const bool shares_overdraft = cache->overdrawn && uc_may_share_overdraft(request);
+    const uint64_t offered_bytes = cache->overdraft_bytes,
+                   shared_bytes = uc_shared_overdraft(request, offered_bytes);
+    request->is_confined = offered_bytes && !shared_bytes && region->trouble && !uc_inside(cache, NULL);
     request->limit = uc_room_limit(cache, request->budget ? request->budget : cache->budget) +
-                     uc_max(request->overdrafts, shares_overdraft) * unit;
+                     uc_max(request->overdrafts * unit, shared_bytes);
     const int error = uc_placement_take(&region->placement, request->limit, &request->frame);
     if (error && region->max_share_bytes)
         region->share_bytes -= page_size;
@@ -86,7 +99,8 @@ static void uc_room_pause(uc_room_request *request)
 static bool uc_room_reclaim(uc_room_request *request, uc_eviction *eviction)
 {
     ucache_region *const region = request->region;
-    if (request->share_is_full) {
+    eviction->may_take_share = request->share_is_full;
+    if (request->is_confined) {
         uc_reclaim_region(region, UC_BATCH, eviction);
         return eviction->freed_bytes;
     }
@@ -102,8 +116,10 @@ static bool uc_room_reclaim(uc_room_request *request, uc_eviction *eviction)
     /* A region that has its smallest share loses nothing by replacing a page of its own, and need not wait for
      * another's dirty pages. */
     if (!eviction->freed_bytes && !eviction->awaits_worker && eviction->met_dirty && region &&
-        region->min_share_bytes && uc_resident_bytes(region) >= region->min_share_bytes)
+        region->min_share_bytes && uc_resident_bytes(region) >= region->min_share_bytes) {
+        eviction->may_take_share = true;
         uc_reclaim_region(region, 1, eviction);
+    }
     return eviction->freed_bytes;
 }
 
@@ -122,36 +138,55 @@ static bool uc_room_trim_tables(ucache *cache, uint64_t budget)
     return cache->table_bytes < before;
 }
 
-/* When a store in trouble fills the budget, other regions, and its own readers, go on in a small overdraft. */
+/* When troubled regions fill the budget, the others go on in an overdraft. A region may get into trouble with
+ * pages in there, so it grows to stay a step ahead. */
 static bool uc_room_overdraw_for_trouble(uc_room_request *request, const uc_obstacles *obstacles)
 {
+    ucache *const cache = request->cache;
+    const uint64_t troubled_bytes = obstacles->failed_bytes + obstacles->stalled_bytes;
+    if (!troubled_bytes || !request->region)
+        return false;
     if (request->share_is_full) {
-        if (request->overdrafts || !obstacles->write_failed || request->need != UC_NEED_TO_READ)
-            return false;
-        request->overdrafts++;
-        return true;
+        const bool granted =
+            !request->overdrafts && obstacles->failed_bytes && request->need == UC_NEED_TO_READ;
+        request->overdrafts += granted;
+        return granted;
     }
-    return (obstacles->write_failed || obstacles->stalled_bytes) && uc_may_share_overdraft(request) &&
-           !atomic_exchange(&request->cache->overdrawn, true);
+    const uint64_t step_bytes = uc_max(
+        UC_LEAST_STEP_BYTES, uc_wanted_bytes(request) * uc_placement_least_pages(request->region->flags));
+    const uint64_t needed_bytes = troubled_bytes + step_bytes, limit = uc_room_limit(cache, cache->budget);
+    const uint64_t bytes = uc_shared_overdraft(
+        request, uc_max(uc_overdraft_bytes(cache), needed_bytes - uc_min(needed_bytes, limit)));
+    for (uint64_t before = cache->overdraft_bytes; before < bytes;)
+        if (atomic_compare_exchange_weak(&cache->overdraft_bytes, &before, bytes))
+            break;
+    return limit + bytes > request->limit;
 }
 
 /* Tries every page. Returns whether there may be room now. */
 static bool uc_room_search(uc_room_request *request, uc_search *search)
 {
+    ucache *const cache = request->cache;
     uc_eviction *const eviction = &search->eviction;
-    search->obstacles = (uc_obstacles){
-        .stuck_bytes = request->frames_are_stuck ? uc_memory_idle_bytes(&request->cache->memory) : 0};
-    search->out_of_patience = request->region && uc_os_now_ns() - search->started_ns > UC_STALL_NS;
+    uc_obstacles *const obstacles = &search->obstacles;
+    *obstacles =
+        (uc_obstacles){.stuck_bytes = request->frames_are_stuck ? uc_memory_idle_bytes(&cache->memory) : 0};
     eviction->freed_bytes = 0;
+    eviction->may_take_share = request->is_confined;
     eviction->forced_failures = request->stuck_since_ns ? 0 : UC_FORCED_FAILURES;
-    if (request->share_is_full)
+    if (request->is_confined)
         uc_search_region(request->region, UC_BATCH, search);
     else
-        uc_search_above_shares(request->cache, search);
-    bool found = eviction->freed_bytes || uc_room_overdraw_for_trouble(request, &search->obstacles);
-    if (!found && !request->share_is_full) {
-        uc_search_within_shares(request->cache, search);
-        found = eviction->freed_bytes || uc_room_overdraw_for_trouble(request, &search->obstacles);
+        uc_search_above_shares(cache, search);
+    bool found = eviction->freed_bytes || uc_room_overdraw_for_trouble(request, obstacles);
+    if (!found && !request->is_confined) {
+        uc_search_within_shares(cache, search);
+        found = eviction->freed_bytes || uc_room_overdraw_for_trouble(request, obstacles);
+    } else if (!found && !request->share_is_full && obstacles->failed_bytes) {
+        obstacles->stuck_bytes = request->limit; /* the rest of the budget is closed to it */
+    } else if (!found && !request->share_is_full && !obstacles->stalled_bytes) {
+        uc_trouble_ends(request->region);
+        found = true;
     }
     eviction->forced_failures = 0;
     return found;
@@ -221,6 +256,20 @@ static bool uc_room_wait(uc_room_request *request, const uc_obstacles *obstacles
     return true;
 }
 
+/* Whether a lower budget has waited too long for stores that stall. Other regions' misses may go on freeing
+ * pages meanwhile, so it looks at what those stores hold. */
+static bool uc_room_outwaited(uc_room_request *request, uc_search *search)
+{
+    const uint64_t stalled_bytes = search->obstacles.stalled_bytes;
+    const bool unchanged = stalled_bytes && stalled_bytes >= request->stalled_bytes;
+    request->stalled_bytes = stalled_bytes;
+    if (uc_time_while(unchanged, &request->stalled_since_ns, uc_os_now_ns()) / UC_SECOND <
+        UC_BUDGET_PATIENCE_SECONDS)
+        return false;
+    uc_failure_record(&search->eviction.failure, -EBUSY, "a store does not answer, and its pages cannot go");
+    return true;
+}
+
 /* Does one thing that may lead to room. Returns false if nothing will. */
 static bool uc_room_step(uc_room_request *request, uc_search *search)
 {
@@ -237,8 +286,7 @@ static bool uc_room_step(uc_room_request *request, uc_search *search)
         return false;
     if (!search->started_ns)
         search->started_ns = uc_os_now_ns();
-    if (!request->share_is_full &&
-        uc_room_trim_tables(cache, request->region ? cache->budget : request->budget))
+    if (!request->is_confined && uc_room_trim_tables(cache, request->region ? cache->budget : request->budget))
         return true;
     /* Inside a hook or a store, what fills the budget may be waiting for this very thread. */
     if (!request->overdrafts && uc_inside(cache, NULL)) {
@@ -249,6 +297,8 @@ static bool uc_room_step(uc_room_request *request, uc_search *search)
         uc_room_restart_clocks(request);
         return true;
     }
+    if (!request->region && uc_room_outwaited(request, search))
+        return false;
     const uint32_t depth = uc_callouts_block(cache, 1);
     const bool goes_on = uc_room_wait(request, &search->obstacles, depth);
     uc_callouts_block(cache, -1);
@@ -308,7 +358,7 @@ static void uc_room_keep_reserve(ucache_region *region)
     if (reserve < UC_RESERVE_MIN_PAGES * region->head.page_size || unseen_bytes < reserve / UC_RESERVE_LOOKS)
         return;
     unseen_bytes = 0;
-    if (!cache->overdrawn && uc_room_free(cache) < reserve / 2)
+    if (!cache->overdraft_bytes && uc_room_free(cache) < reserve / 2)
         uc_jobs_request(region, UC_JOB_RESERVE);
 }
 

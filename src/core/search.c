@@ -25,6 +25,7 @@ static void uc_try_every_page(ucache_region *region, uint64_t most_pages, uc_evi
 void uc_search_for_others(ucache_region *region)
 {
     uc_eviction eviction = {.dirty = UC_DIRTY_IS_WRITTEN, .own = region, .forced_failures = UC_FORCED_FAILURES};
+    eviction.may_take_share = region->search_may_take_share;
     const uint64_t started_ns = uc_os_now_ns();
     uc_try_every_page(region, region->min_share_bytes ? uc_max(uc_spare_pages(region), 1) : UC_BATCH,
                       &eviction);
@@ -62,8 +63,10 @@ static void uc_search_other_region(ucache_region *region, uint64_t most_pages, u
         uc_try_every_page(region, most_pages, eviction);
     const uint64_t untried_bytes =
         eviction->dirty_bytes - (reported ? uc_min(eviction->dirty_bytes, report.unwritable_bytes) : 0);
-    if (untried_bytes && !eviction->freed_bytes)
+    if (untried_bytes && !eviction->freed_bytes) {
+        region->search_may_take_share = eviction->may_take_share;
         uc_jobs_request(region, UC_JOB_SEARCH);
+    }
     eviction->dirty_bytes -= untried_bytes;
     eviction->busy_bytes += untried_bytes;
     *failed = eviction->dirty_bytes && report.failure.error;
@@ -77,6 +80,25 @@ static uint64_t uc_present_bytes(const ucache_region *region)
     for (size_t count; (count = uc_find_present(region, &from, pages));)
         bytes += count * region->head.page_size;
     return bytes;
+}
+
+/* Whether one page has stayed under I/O for too long. */
+static bool uc_store_stalls(ucache_region *region)
+{
+    uc_stall_probe *const probe = &region->probe;
+    const uint64_t now_ns = uc_os_now_ns();
+    pthread_mutex_lock(&region->failure_mutex);
+    const uint64_t state = uc_peek(region, probe->page);
+    if (!probe->since_ns || !(state & UCACHE_STATE_IO) || !uc_state_same_version(state, probe->state) ||
+        ((state ^ probe->state) & (UCACHE_STATE_RESIDENT | UCACHE_STATE_EXCLUSIVE))) {
+        uint64_t from = 0;
+        probe->since_ns =
+            uc_table_find(region, &from, UINT64_MAX, UCACHE_STATE_IO, &probe->page, 1) ? now_ns : 0;
+        probe->state = uc_peek(region, probe->page);
+    }
+    const bool stalls = probe->since_ns && now_ns > probe->since_ns + UC_STALL_NS;
+    pthread_mutex_unlock(&region->failure_mutex);
+    return stalls;
 }
 
 void uc_search_region(ucache_region *region, uint64_t most_pages, uc_search *search)
@@ -102,14 +124,16 @@ void uc_search_region(ucache_region *region, uint64_t most_pages, uc_search *sea
     if (eviction->freed_bytes)
         return;
     obstacles->stuck_bytes += eviction->held_bytes + eviction->dirty_bytes;
-    obstacles->write_failed |= failed;
-    if (failed || (eviction->busy_bytes && search->out_of_patience && region != eviction->own))
-        region->troubled = true;
+    obstacles->failed_bytes += failed ? eviction->dirty_bytes : 0;
+    if (eviction->busy_bytes && region != eviction->own && uc_store_stalls(region))
+        region->trouble = UC_STORE_STALLS;
+    else if (failed)
+        region->trouble = UC_WRITES_FAIL;
     /* Two threads inside hooks must not each wait for the other's claims. */
     if (region->blocked_callouts && uc_inside(region->cache, NULL))
         obstacles->blocked_bytes += eviction->busy_bytes;
     else
-        *(region->troubled ? &obstacles->stalled_bytes : &obstacles->transit_bytes) += eviction->busy_bytes;
+        *(region->trouble ? &obstacles->stalled_bytes : &obstacles->transit_bytes) += eviction->busy_bytes;
 }
 
 static bool uc_is_within_share(const ucache_region *region)
@@ -136,6 +160,7 @@ void uc_search_above_shares(ucache *cache, uc_search *search)
 void uc_search_within_shares(ucache *cache, uc_search *search)
 {
     const uc_obstacles above = search->obstacles;
+    search->eviction.may_take_share = true;
     for (uc_slot *slot = cache->slots;
          !above.transit_bytes && slot < cache->slots + cache->slot_count && !search->eviction.freed_bytes;
          slot++) {
@@ -143,7 +168,7 @@ void uc_search_within_shares(ucache *cache, uc_search *search)
         if (!region)
             continue;
         if (uc_is_within_share(region)) {
-            if (region == search->eviction.own || (!above.stalled_bytes && !above.write_failed))
+            if (region == search->eviction.own || (!above.stalled_bytes && !above.failed_bytes))
                 uc_search_region(region, 1, search);
             else if (!above.stalled_bytes)
                 search->obstacles.stuck_bytes += uc_resident_bytes(region);

@@ -31,6 +31,7 @@ enum {
     UC_LOCK_STRIPES = 64,
     UC_FORCED_FAILURES = 256,                   /* writes that are tried before a store is taken for broken */
     UC_WRITE_BACKOFF_NS = 100 * UC_MILLISECOND, /* for which it is then left alone, if there is any other way */
+    UC_STALL_NS = 50 * UC_MILLISECOND,          /* that a transfer may keep other regions waiting for room */
     UC_RETRY = 1,                               /* a result: the page changed under us, so look again */
 };
 
@@ -155,6 +156,14 @@ typedef struct uc_search_report {
     uc_failure failure;
 } uc_search_report;
 
+/* Why a region keeps room from the others. */
+typedef enum uc_trouble { UC_NO_TROUBLE, UC_WRITES_FAIL, UC_STORE_STALLS } uc_trouble;
+
+/* One page under I/O, which is watched to see whether the store stalls. */
+typedef struct uc_stall_probe {
+    uint64_t page, state, since_ns;
+} uc_stall_probe;
+
 typedef struct uc_recording uc_recording;
 
 struct ucache_region {
@@ -164,8 +173,8 @@ struct ucache_region {
     uint64_t max_size;
     unsigned flags;
     bool temporary;
-    _Atomic bool closing;  /* the workers take no more jobs for it */
-    _Atomic bool troubled; /* its store fails or stalls, and keeps room from other regions */
+    _Atomic bool closing; /* the workers take no more jobs for it */
+    _Atomic uc_trouble trouble;
     uint32_t slot;
     uc_placement placement;
     ucache_store store;
@@ -185,6 +194,8 @@ struct ucache_region {
     uc_failure flush_failure; /* under flush_mutex; it sticks */
     pthread_mutex_t failure_mutex;
     uc_search_report report; /* under failure_mutex */
+    uc_stall_probe probe;    /* the same */
+    _Atomic bool search_may_take_share;
 
     bool (*on_fault_error)(void *context, ucache_region *region, void *address, int error);
     void *fault_context;
@@ -197,10 +208,11 @@ struct ucache_region {
 
     uc_hook_gate hooks;
     _Alignas(UC_CACHE_LINE) _Atomic uint64_t hand;
-    _Atomic uint64_t credit;      /* see reclaim.c */
-    _Atomic uint64_t share_bytes; /* room taken; counted only if max_share_bytes is set */
-    uint64_t dropped_bytes;       /* of all that was loaded */
-    ucache_stats stats;           /* those that move seldom, or once a batch. Changed only with uc_count */
+    _Atomic uint64_t credit;        /* see reclaim.c */
+    _Atomic uint64_t share_bytes;   /* room taken; counted only if max_share_bytes is set */
+    _Atomic uint64_t leaving_pages; /* that evictors have booked above min_share_bytes */
+    uint64_t dropped_bytes;         /* of all that was loaded */
+    ucache_stats stats;             /* those that move seldom, or once a batch. Changed only with uc_count */
     uc_job_queue queues[UC_JOB_KINDS];
     uc_counts counts[UC_STRIPES];
     char name[];
@@ -230,10 +242,10 @@ typedef enum uc_timer_state { UC_TIMER_IDLE, UC_TIMER_ARMED, UC_TIMER_STOPPING }
 struct ucache {
     char *alive; /* points at 1, which a forked child sees as 0 */
     _Atomic size_t budget;
-    _Atomic size_t budget_on_trial; /* a lower one that is not yet in force; else zero */
-    _Atomic uint64_t least_budget;  /* that any region has needed */
-    _Atomic uint64_t largest_page;  /* that any has had */
-    _Atomic bool overdrawn;         /* a troubled region fills the budget, so the others may exceed it */
+    _Atomic size_t budget_on_trial;   /* a lower one that is not yet in force; else zero */
+    _Atomic uint64_t least_budget;    /* that any region has needed */
+    _Atomic uint64_t largest_page;    /* that any has had */
+    _Atomic uint64_t overdraft_bytes; /* for the other regions, while troubled ones fill the budget */
     size_t memory_limit;
     uint64_t address_space;
     uint64_t max_pinned_bytes;

@@ -9,7 +9,9 @@
 
 enum {
     UC_TRIES_BEFORE_STARVING = 3, /* so that a try-lock which fails once holds nobody up */
-    UC_POLLER_LEASE_NS = 50 * UC_MILLISECOND,
+    UC_TRIES_OF_SLOW_POLLER = 8,  /* the page is kept longer for it, so it must show that it needs the page */
+    UC_LEAST_LEASE_NS = 50 * UC_MILLISECOND,
+    UC_MOST_LEASE_NS = 500 * UC_MILLISECOND,
 };
 
 static uc_turn_queue *uc_turn_queue_of(const ucache_region *region, uint64_t page)
@@ -110,8 +112,12 @@ int uc_turn_poll(ucache_region *region, uint64_t page, bool exclusive, uint64_t 
     uc_turn_queue *const queue = uc_turn_queue_of(region, page);
     pthread_mutex_lock(&queue->mutex);
     const uint64_t now_ns = uc_os_now_ns();
-    uc_waiter first_try = {
-        .region = region, .page = page, .exclusive = exclusive, .polls = true, .since_ns = now_ns};
+    uc_waiter first_try = {.region = region,
+                           .page = page,
+                           .exclusive = exclusive,
+                           .polls = true,
+                           .since_ns = now_ns,
+                           .tried_ns = now_ns};
     uc_waiter *poller = uc_find_poller(queue, &first_try);
     if (!poller && (poller = uc_os_allocate(sizeof *poller))) {
         *poller = first_try;
@@ -121,12 +127,14 @@ int uc_turn_poll(ucache_region *region, uint64_t page, bool exclusive, uint64_t 
     const bool gives_way = poller && uc_poller_gives_way(poller, now_ns);
     if (!poller)
         poller = &first_try;
-    poller->starving |=
-        poller->tries + 1 >= UC_TRIES_BEFORE_STARVING && now_ns - poller->since_ns > UC_STARVING_NS;
-    poller->alive_ns = now_ns;
+    poller->lease_ns = uc_min(uc_max(2 * (now_ns - poller->tried_ns), UC_LEAST_LEASE_NS), UC_MOST_LEASE_NS);
+    const uint32_t enough_tries =
+        poller->lease_ns > UC_LEAST_LEASE_NS ? UC_TRIES_OF_SLOW_POLLER : UC_TRIES_BEFORE_STARVING;
+    poller->starving |= poller->tries + 1 >= enough_tries && now_ns - poller->since_ns > UC_STARVING_NS;
+    poller->tried_ns = poller->alive_ns = now_ns;
     poller->prompted = false;
     const int result = uc_turn_decide(queue, poller, seen, gives_way);
-    poller->tries += result == -EAGAIN && poller->tries < UC_TRIES_BEFORE_STARVING;
+    poller->tries += result == -EAGAIN && poller->tries < UC_TRIES_OF_SLOW_POLLER;
     pthread_mutex_unlock(&queue->mutex);
     uc_timer_arm(region->cache);
     return result;
@@ -158,7 +166,7 @@ static bool uc_poller_tick(uc_turn_queue *queue, uc_waiter *poller, uint64_t now
     poller->prompted |= prompts;
     if (parked && (conflicts || (gives_way && uc_has_senior(queue, poller))))
         poller->alive_ns = now_ns;
-    else if (now_ns - poller->alive_ns > UC_POLLER_LEASE_NS)
+    else if (now_ns - poller->alive_ns > (poller->starving ? poller->lease_ns : UC_MOST_LEASE_NS))
         uc_poller_drop(queue, poller);
     return prompts;
 }

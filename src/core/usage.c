@@ -26,6 +26,17 @@ uint64_t uc_resident_bytes(const ucache_region *region)
     return loaded_bytes - uc_min(loaded_bytes, uc_counted(&region->dropped_bytes));
 }
 
+uint64_t uc_resident_pages(const ucache_region *region)
+{
+    return uc_resident_bytes(region) / region->head.page_size;
+}
+
+uint64_t uc_spare_pages(const ucache_region *region)
+{
+    const uint64_t pages = uc_resident_pages(region);
+    return pages - uc_min(pages, uc_divide_up(region->min_share_bytes, region->head.page_size));
+}
+
 uint64_t uc_dirty_bytes(const ucache_region *region)
 {
     const uint64_t dirtied_bytes = UCACHE_SUM(region, dirtied_bytes);
@@ -85,8 +96,8 @@ void uc_room_give(ucache_region *region, const uint32_t *frames, size_t count)
 /* If other regions are still in trouble, the next miss that finds no room starts the overdraft again. */
 void uc_trouble_ends(ucache_region *region)
 {
-    if (atomic_exchange(&region->troubled, false))
-        region->cache->overdrawn = false;
+    if (atomic_exchange(&region->trouble, UC_NO_TROUBLE) != UC_NO_TROUBLE)
+        region->cache->overdraft_bytes = 0;
 }
 
 void uc_charge_policy(ucache_region *region, uint64_t total_bytes)

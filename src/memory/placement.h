@@ -84,6 +84,8 @@ UCACHE_INTERNAL void uc_memory_start(uc_memory *memory, const char *alive, uc_lo
 UCACHE_INTERNAL void uc_memory_stop(uc_memory *memory); /* also one that is all zeros */
 UCACHE_INTERNAL bool uc_memory_drops_in_batches(const uc_memory *memory);
 UCACHE_INTERNAL bool uc_memory_takes_faults(const uc_memory *memory);
+/* Lets one of the library's threads touch any transparent region, as its hooks and stores may. */
+UCACHE_INTERNAL void uc_memory_allow_faults(void);
 UCACHE_INTERNAL pid_t uc_faulting_thread_id(void); /* this thread, as a uc_access would name it */
 UCACHE_INTERNAL int uc_memory_check_budget(const uc_memory *memory, size_t bytes);
 UCACHE_INTERNAL uint64_t uc_memory_idle_bytes(const uc_memory *memory); /* of used_bytes, in free frames */
@@ -131,6 +133,9 @@ UCACHE_INTERNAL void uc_placement_unlock_page(const uc_placement *placement, uin
 UCACHE_INTERNAL int uc_placement_protect(const uc_placement *placement, uint64_t page, bool on);
 /* Puts an absent page in place, whole and write-protected. NULL data is zeros. */
 UCACHE_INTERNAL int uc_placement_fill(uc_placement *placement, uint64_t page, const char *data);
+
+/* The same for a clean page that is present. The caller holds its lock. Accesses wait meanwhile. */
+UCACHE_INTERNAL int uc_placement_replace(uc_placement *placement, uint64_t page, const char *data);
 
 /* Pages are moved through a staging buffer, which holds one page or UC_STAGE_BATCH_BYTES of them. */
 enum { UC_STAGE_BATCH_BYTES = 512 * UC_KIB };

@@ -52,6 +52,14 @@ void uc_os_die_of_bus_error(void)
     raise(SIGBUS);
 }
 
+void uc_os_allow_bus_errors(void)
+{
+    sigset_t bus;
+    sigemptyset(&bus);
+    sigaddset(&bus, SIGBUS);
+    pthread_sigmask(SIG_UNBLOCK, &bus, NULL);
+}
+
 int uc_os_send_bus_error(const uc_fault *fault)
 {
     /* The kernel lets no thread send BUS_ADRERR to another, but passes si_addr on. */

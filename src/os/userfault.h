@@ -53,6 +53,7 @@ typedef enum uc_whereabouts {
 UCACHE_INTERNAL pid_t uc_os_thread_id(void);
 UCACHE_INTERNAL uc_whereabouts uc_os_find_thread(pid_t thread);
 UCACHE_INTERNAL bool uc_os_cannot_take_bus_error(pid_t thread); /* it is blocked or ignored */
+UCACHE_INTERNAL void uc_os_allow_bus_errors(void);              /* in this thread */
 UCACHE_INTERNAL int uc_os_send_bus_error(const uc_fault *fault);
 UCACHE_INTERNAL void uc_os_die_of_bus_error(void);
 /* Installs a handler, once and for good. What `serve` declines goes to the handler that was there before. The

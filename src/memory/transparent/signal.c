@@ -1,7 +1,18 @@
 /* The route on which a thread serves its own faults, in a SIGBUS handler. Other SIGBUS go to the host's. */
 #include "faults.h"
 
-static uc_faults *uc_signalled_caches; /* under the process's lock */
+static uc_faults *uc_signalled_caches;     /* under the process's lock */
+static _Atomic bool uc_faults_are_signals; /* in any cache, ever */
+
+void uc_memory_allow_faults(void)
+{
+    static _Thread_local bool seen_to;
+    if (!atomic_load_explicit(&uc_faults_are_signals, memory_order_relaxed) || seen_to)
+        return;
+    seen_to = true;
+    if (uc_os_in_own_thread())
+        uc_os_allow_bus_errors();
+}
 
 /* In a forked child the parent's caches are still listed, and their addresses may have been used again. */
 static uc_placement *uc_visit_signalled_placement(const char *address)
@@ -35,6 +46,7 @@ int uc_fault_signals_start(uc_faults *faults)
         !(error = uc_userfault_open_signalling(&faults->signal_source))) {
         faults->next_signalled = uc_signalled_caches;
         uc_signalled_caches = faults;
+        uc_faults_are_signals = true;
     }
     uc_os_unlock_process();
     return error;
