@@ -112,10 +112,11 @@ typedef struct ucache_config {
     uint64_t reserved[9];
 } ucache_config;
 
-/* Makes a cache and starts its threads, which block every signal. */
+/* Makes a cache and starts its threads, which block every signal but the SIGBUS of UCACHE_SIGNAL_FAULTS. */
 int ucache_create(const ucache_config *config, ucache **cache);
 
-/* Evicts until the cache fits the new budget, and only then puts it in force. On failure the old one stays. */
+/* Evicts until the cache fits the new budget, and only then puts it in force. On failure the old one stays:
+ * -EBUSY means that a store does not answer. */
 int ucache_set_budget(ucache *cache, size_t bytes);
 
 /* Unmaps every region, then frees the cache. If any region cannot be synced, all stay mapped and usable.
@@ -302,8 +303,8 @@ enum ucache_latch_mode {
     UCACHE_SHARED = 2,    /* no writer, no eviction; up to 1,023 at once, then -EOVERFLOW */
     UCACHE_EXCLUSIVE = 4, /* nobody else at all */
     /* Never wait: start the load if there is one to do, and return -EAGAIN. If that load fails, a later try
-     * returns its errno, and the log has the cause. It starts no readahead. A latch that is retried keeps its
-     * place among the waiters. See ucache_event_fd. */
+     * returns its errno, and the log has the cause. It starts no readahead. A shared or exclusive latch that
+     * its thread retries keeps its place among the waiters. See ucache_event_fd. */
     UCACHE_NOWAIT = 8,
     UCACHE_FRESH = 16 /* exclusive, zeroed, and not read from the store; the page must exist */
 };
@@ -425,8 +426,8 @@ typedef size_t (*ucache_prefetcher)(void *context, ucache_region *region, uint64
  * A false from is_evictable or before_write is binding.
  *
  * A hook must not wait for a lock that a thread may hold while it calls the library: try the lock instead. It
- * may call what does not block and ucache_prefetch, and may use other regions. It may not map, unmap, resize,
- * or set a policy or the budget. A fault on its own transparent region fails with -EDEADLK. */
+ * may call what does not block and ucache_prefetch, and may use other regions. It may not map, unmap, resize
+ * its own region, or set a policy or the budget. A fault on its own transparent region fails with -EDEADLK. */
 struct ucache_policy {
     const char *name; /* not copied */
     void *context;
@@ -683,8 +684,7 @@ struct ucache_store {
     /* Starts the first requests, and returns how many it took. The others go through read and write. */
     size_t (*submit)(void *context, ucache_io *const *requests, size_t count);
     /* Finishes requests that this thread submitted, waiting at most `timeout_ms`. The thread keeps calling it
-     * until all are done, and meanwhile waits for no other thread's write or resize, which may be waiting for
-     * them. NULL if they finish on the store's own threads. */
+     * until all are done. NULL if they finish on the store's own threads. */
     void (*poll)(void *context, uint32_t timeout_ms);
     int (*sync)(void *context); /* makes finished writes and the size durable */
     void (*close)(void *context);

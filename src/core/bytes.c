@@ -1,8 +1,11 @@
 /* ucache_read and ucache_write: copies at any offset, built on guards. */
 #include "core.h"
 
+#include <stdlib.h>
+
 /* Pages are loaded this share of the budget at a time, so that they are still there when their turn comes. */
 enum { UC_COPY_BUDGET_SHARE = 8 };
+enum { UC_SMALL_PIECE_BYTES = 4 * UC_KIB };
 enum { UC_MOST_SHRINKS = 64 }; /* that may overtake one page of a write */
 
 /* The size is read under the guard: a shrink may have cut the page since the caller looked. */
@@ -42,47 +45,67 @@ static bool uc_piece_grows(const ucache_region *region, const uc_piece *piece, b
     return (is_first ? piece->length : end) > region->size;
 }
 
-/* A whole page is not read first. Plain readers take no latch, though, and would see its zeros. */
-static int uc_write_whole_page(ucache_region *region, const uc_piece *piece)
+/* The caller's buffer may fault, and serving that may need this region's length. So an append works on a copy.
+ */
+static int uc_append_copy(ucache_region *region, uc_piece piece,
+                          int (*append)(ucache_region *, const uc_piece *))
 {
-    ucache_guard guard;
-    const int error = uc_latch(region, piece->page, UCACHE_EXCLUSIVE | UCACHE_FRESH, &guard);
-    if (error)
-        return error;
-    memmove(guard.data, piece->data, piece->bytes);
-    memset((char *)guard.data + piece->bytes, 0, region->head.page_size - piece->bytes); /* any checksum */
-    ucache_unlatch(&guard);
-    return 0;
+    char small[UC_SMALL_PIECE_BYTES];
+    char *const copy = piece.bytes <= sizeof small ? small : uc_os_allocate(piece.bytes);
+    if (!copy)
+        return UCACHE_FAIL(-ENOMEM, "cannot append to %s: out of memory", region->name);
+    piece.data = memcpy(copy, piece.data, piece.bytes);
+    const int result = append(region, &piece);
+    if (copy != small)
+        free(copy);
+    return result;
 }
 
-static int uc_write_in_page(ucache_region *region, const uc_piece *piece, bool is_first)
+/* A fresh page must be filled whatever happens. If a shrink has just cut it, and it cannot grow back, the write
+ * is short. */
+static void uc_finish_fresh_page(ucache_guard *guard, uc_piece *piece, bool is_copied)
 {
-    if (piece->bytes == ucache_usable_page_size(region) && !region->placement.plain_access &&
-        !uc_piece_grows(region, piece, is_first))
-        return uc_write_whole_page(region, piece);
+    const ucache_region *const region = guard->region;
+    if (!is_copied) {
+        piece->bytes = uc_min(piece->bytes, region->size - piece->page * region->head.page_size);
+        memmove(guard->data, piece->data, piece->bytes);
+    }
+    memset((char *)guard->data + piece->bytes, 0, region->head.page_size - piece->bytes); /* or the checksum */
+    uc_unlatch_within_end(guard);
+}
+
+static int uc_write_in_page(ucache_region *region, uc_piece *piece, bool is_first)
+{
+    /* A whole page is not read first. Plain readers take no latch, though, and would see its zeros. */
+    const bool fresh = piece->bytes == ucache_usable_page_size(region) && !region->placement.plain_access &&
+                       !uc_piece_grows(region, piece, is_first);
     ucache_guard guard;
-    int error = uc_latch(region, piece->page, UCACHE_EXCLUSIVE, &guard);
+    int error = uc_latch(region, piece->page, UCACHE_EXCLUSIVE | (fresh ? UCACHE_FRESH : 0), &guard);
     if (error)
         return error;
-    if (uc_piece_grows(region, piece, is_first)) /* under the latch, no shrink can cut this page */
-        error = uc_length_append_in_page(region, piece);
-    else
+    const bool grows =
+        uc_piece_grows(region, piece, is_first); /* under the latch, no shrink can cut this page */
+    if (grows)
+        error = uc_append_copy(region, *piece, uc_length_append_in_page);
+    else if (!fresh)
         memmove((char *)guard.data + piece->start, piece->data, piece->bytes);
-    if (error)
+    if (fresh)
+        uc_finish_fresh_page(&guard, piece, grows && !error);
+    else if (error)
         ucache_unlatch_unchanged(&guard);
     else
         uc_unlatch_within_end(&guard);
-    return error;
+    return fresh ? 0 : error;
 }
 
-/* Others may grow or shrink the region between the look and the write. */
-static int uc_write_piece(ucache_region *region, const uc_piece *piece, bool is_first)
+/* Lowers the piece's bytes if it is cut short. Others may grow or shrink the region between the look and the
+ * write. The retries are bounded, since a store may give -ERANGE too. */
+static int uc_write_piece(ucache_region *region, uc_piece *piece, bool is_first)
 {
-    /* Bounded, since a store may give -ERANGE too. */
     for (uint32_t shrinks = 0;;) {
         const bool exists = uc_page_exists(region, piece->page);
-        const int result =
-            exists ? uc_write_in_page(region, piece, is_first) : uc_length_append_page(region, piece);
+        const int result = exists ? uc_write_in_page(region, piece, is_first)
+                                  : uc_append_copy(region, *piece, uc_length_append_page);
         if (result != UC_RETRY && !(result == -ERANGE && exists && ++shrinks < UC_MOST_SHRINKS))
             return result;
     }
@@ -142,13 +165,14 @@ ssize_t ucache_write(ucache_region *region, const void *buffer, size_t bytes, ui
                            bytes, offset, region->name, page, ucache_usable_page_size(region));
     uc_piece piece = {page, offset % page_size, buffer, 0, uc_length_to_hold(region, offset + bytes)};
     size_t done = 0;
-    for (; done < bytes; done += piece.bytes, piece.start = 0, piece.page++) {
+    for (bool whole = true; whole && done < bytes; piece.start = 0, piece.page++) {
+        const size_t wanted = piece.bytes = uc_min(bytes - done, page_size - piece.start);
         piece.data = (const char *)buffer + done;
-        piece.bytes = uc_min(bytes - done, page_size - piece.start);
-        if ((error = uc_write_piece(region, &piece, !done)))
-            break;
+        error = uc_write_piece(region, &piece, !done);
+        whole = !error && piece.bytes == wanted;
+        done += error ? 0 : piece.bytes;
     }
-    if (!error)
+    if (done == bytes)
         return (ssize_t)done;
     uc_failure failure = {0};
     uc_failure_record(&failure, error, ucache_last_error());

@@ -189,7 +189,9 @@ int ucache_set_budget(ucache *cache, size_t bytes)
     int error = uc_check_cache(cache, cache, "ucache_set_budget");
     if (error || (error = uc_check_outside(cache, "ucache_set_budget")) || (error = uc_check_budget(bytes)))
         return error;
+    cache->waiting_setters++;
     pthread_mutex_lock(&cache->setting_mutex);
+    cache->waiting_setters--;
     error = bytes < cache->budget ? uc_lower_budget(cache, bytes) : uc_try_budget(cache, bytes, true);
     pthread_mutex_unlock(&cache->setting_mutex);
     return error;

@@ -117,8 +117,9 @@ typedef struct uc_waiter {
     bool prompted;
     uint32_t tries;
     uint64_t since_ns;
-    /* Of a poller: its last try, when it was last known to wait, and how long it has to take its turn. */
-    uint64_t tried_ns, alive_ns, lease_ns;
+    /* Of a poller: whose it is, its last try, and how long it keeps its place without another. */
+    pthread_t thread;
+    uint64_t tried_ns, lease_ns;
     struct uc_waiter *next;
 } uc_waiter;
 
@@ -230,6 +231,7 @@ typedef struct uc_eviction {
     bool caller_waits;
     bool pages_are_named; /* by a caller, and not chosen to make room */
     bool may_take_share;  /* pages within min_share_bytes too */
+    bool is_exhaustive;   /* a search that goes on after it has freed something */
     bool is_search;       /* it watches latched pages, and hands no victims to the workers */
     uint32_t patience;    /* how many more times it may pause for another evictor's claim */
 
@@ -302,15 +304,22 @@ typedef struct uc_obstacles {
 
 typedef struct uc_search {
     uc_eviction eviction;
-    uint64_t started_ns;
+    uint64_t started_ns;  /* older reports of the workers do not count, unless writes failed */
+    bool trusts_refusals; /* a report said that a hook holds pages back */
     uc_obstacles obstacles;
 } uc_search;
+
+static inline bool uc_search_is_over(const uc_eviction *eviction)
+{
+    return eviction->freed_bytes && !eviction->is_exhaustive;
+}
 
 UCACHE_INTERNAL void uc_search_region(ucache_region *region, uint64_t most_pages, uc_search *search);
 /* The first tries what lies above the regions' smallest shares. The second goes on to the rest, where it may.
  */
 UCACHE_INTERNAL void uc_search_above_shares(ucache *cache, uc_search *search);
 UCACHE_INTERNAL void uc_search_within_shares(ucache *cache, uc_search *search);
+UCACHE_INTERNAL bool uc_all_stalls_go_on(ucache *cache);          /* false too if no store was known to stall */
 UCACHE_INTERNAL void uc_search_for_others(ucache_region *region); /* a worker's job */
 
 /* room.c: the budget */
@@ -379,11 +388,12 @@ UCACHE_INTERNAL int uc_store_size(const ucache_store *store, const char *name, u
 UCACHE_INTERNAL uint64_t uc_length_to_hold(const ucache_region *region, uint64_t bytes);
 UCACHE_INTERNAL int uc_length_grow(ucache_region *region, uint64_t bytes); /* to hold at least these */
 /* Each grows the store to the piece's length, copies it, and only then makes it part of the region. One is for
- * a page under the caller's exclusive latch. The other is for a page past the end, or else gives UC_RETRY. */
+ * a page under the caller's exclusive latch. The other is for a page past the end, or else gives UC_RETRY.
+ * Reading the piece's data must not fault. */
 UCACHE_INTERNAL int uc_length_append_in_page(ucache_region *region, const uc_piece *piece);
 UCACHE_INTERNAL int uc_length_append_page(ucache_region *region, const uc_piece *piece);
-UCACHE_INTERNAL int uc_length_trim_store(ucache_region *region); /* of what a failed append left */
-UCACHE_INTERNAL int uc_length_adopt_growth(ucache_region *region, pid_t faulting_thread);
+UCACHE_INTERNAL int uc_length_trim_store(ucache_region *region);   /* of what a failed append left */
+UCACHE_INTERNAL int uc_length_adopt_growth(ucache_region *region); /* for a fault past the end */
 
 /* fault.c */
 

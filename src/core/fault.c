@@ -37,7 +37,7 @@ static int uc_fault_resolve(ucache_region *region, const uc_access *access)
     const uint64_t page = uc_page_at_address(region, access->address);
     int result = access->is_store ? uc_check_writable(region) : 0;
     if (!result && !uc_page_exists(region, page)) /* as under mmap, the file may have been grown from outside */
-        result = uc_length_adopt_growth(region, access->thread);
+        result = uc_length_adopt_growth(region);
     if (result)
         return result;
     uc_streams streams;

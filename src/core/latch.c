@@ -65,6 +65,8 @@ static int uc_latch_once(uc_waiter *waiter, unsigned mode, uint64_t *state)
 {
     ucache_region *const region = waiter->region;
     const uint64_t page = waiter->page;
+    if (region->closing) /* one of its last hooks is asking, and its memory may be gone */
+        return mode & UCACHE_NOWAIT ? -EAGAIN : UCACHE_FAIL(-ESHUTDOWN, "%s is being unmapped", region->name);
     if (!uc_page_exists(region, page))
         return uc_past_the_end(region, page);
     const uint64_t seen = uc_state_of(region, page);

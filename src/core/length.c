@@ -243,16 +243,6 @@ int uc_length_trim_store(ucache_region *region)
 
 /* ---- Appends ---- */
 
-/* The caller's buffer may lie in this region, and even past its end: see uc_length_adopt_growth. */
-static void uc_copy_piece(ucache_region *region, char *page_data, const uc_piece *piece)
-{
-    if (region->placement.plain_access)
-        region->length.copying_thread = uc_faulting_thread_id();
-    memmove(page_data + piece->start, piece->data, piece->bytes);
-    if (region->placement.plain_access)
-        region->length.copying_thread = 0;
-}
-
 static void uc_publish_piece(ucache_region *region, const uc_piece *piece)
 {
     const uint64_t page_start = piece->page * region->head.page_size;
@@ -269,7 +259,7 @@ int uc_length_append_in_page(ucache_region *region, const uc_piece *piece)
     if (error)
         return error;
     if (!(error = uc_prepare_growth(region, piece->length))) {
-        uc_copy_piece(region, uc_page_data(region, piece->page), piece);
+        memcpy(uc_page_data(region, piece->page) + piece->start, piece->data, piece->bytes);
         uc_publish_piece(region, piece);
     }
     return uc_length_unlock(region, error);
@@ -283,7 +273,7 @@ static int uc_fill_new_page(ucache_region *region, const uc_piece *piece)
         placement->plain_access ? uc_placement_take_stage(placement) : uc_page_data(region, piece->page);
     memset(data, 0, piece->start);
     memset(data + end, 0, page_size - end);
-    uc_copy_piece(region, data, piece);
+    memcpy(data + piece->start, piece->data, piece->bytes);
     if (!placement->plain_access)
         return 0;
     const int error = uc_placement_fill(placement, piece->page, data);
@@ -417,10 +407,7 @@ static int uc_adopt_growth_locked(ucache_region *region, uint64_t bytes)
     return result;
 }
 
-/* A thread that faults while it holds the mutex keeps the length that it has. */
-int uc_length_adopt_growth(ucache_region *region, pid_t faulting_thread)
+int uc_length_adopt_growth(ucache_region *region)
 {
-    return region->length.copying_thread == faulting_thread
-               ? 0
-               : uc_change_length(region, uc_adopt_growth_locked, 0);
+    return uc_change_length(region, uc_adopt_growth_locked, 0);
 }

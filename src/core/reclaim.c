@@ -143,7 +143,7 @@ static void uc_reclaim_chosen_regions(ucache *cache, uc_eviction *eviction)
 
 /* Spends some of the current region's credit, which is counted in fractions of a page. Returns the bytes
  * examined. Threads that race here make a turn a little longer or shorter, and nothing else. */
-static uint64_t uc_take_turn(ucache *cache, uc_eviction *eviction)
+static uint64_t uc_take_turn(ucache *cache, uc_eviction *eviction, uint64_t *ended_turns)
 {
     const uint32_t turn = atomic_load_explicit(&cache->turn, memory_order_relaxed);
     uc_slot *const slot = &cache->slots[turn];
@@ -158,8 +158,10 @@ static uint64_t uc_take_turn(ucache *cache, uc_eviction *eviction)
         credit = spare_pages ? credit - capacity * UC_TURNS_PER_ROUND : 0;
         atomic_store_explicit(&region->credit, credit, memory_order_relaxed);
     }
-    if (credit < UC_TURNS_PER_ROUND)
+    if (credit < UC_TURNS_PER_ROUND) {
         atomic_store_explicit(&cache->turn, turn + 1 < cache->slot_count ? turn + 1 : 0, memory_order_relaxed);
+        ++*ended_turns;
+    }
     if (!region)
         return 0;
     /* Rules always have a victim, so they give only as many as CLOCK would, unless there is no other region. */
@@ -178,10 +180,11 @@ void uc_reclaim(ucache *cache, uc_eviction *eviction)
     uc_reclaim_begin(eviction);
     if (uc_has_hook(&cache->hooks, UC_HOOK_REGIONS))
         uc_reclaim_chosen_regions(cache, eviction);
-    uint64_t examined_bytes = 0, empty_turns = 0;
+    uint64_t examined_bytes = 0, empty_turns = 0, turns = 0;
+    const uint64_t round_turns = (uint64_t)cache->slot_count * UC_TURNS_PER_ROUND;
     while (!uc_reclaim_is_over(eviction) && examined_bytes <= cache->memory.used_bytes / 2 * 5 &&
-           empty_turns <= (uint64_t)cache->slot_count * UC_TURNS_PER_ROUND) {
-        const uint64_t bytes = uc_take_turn(cache, eviction);
+           empty_turns <= round_turns && turns <= 3 * round_turns) {
+        const uint64_t bytes = uc_take_turn(cache, eviction, &turns);
         examined_bytes += bytes;
         empty_turns = bytes ? 0 : empty_turns + 1;
     }

@@ -169,10 +169,11 @@ static int uc_unmap(ucache_region *region, bool sync, const char *call)
     if (error || (error = uc_check_outside(region->cache, call)) || (error = uc_prepare_unmap(region, sync)))
         return error;
     region->closing = true;
+    uc_update_inline_pages(region);
     uc_placement_unwatch(&region->placement);
     uc_cancel_all_jobs(region);
-    uc_turns_drop_polls(region->cache, region);
     uc_slot_close(region);
+    uc_turns_drop_polls(region->cache, region);
     /* Nobody else can reach the pages now, so they need no claim. Their memory goes whole, and first, since
      * their room is about to be given to others. */
     uc_placement_drop_all(&region->placement);

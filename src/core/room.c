@@ -6,6 +6,9 @@ enum {
     UC_OVERDRAFT_BYTES = UC_MIB,
     UC_LEAST_STEP_BYTES = 64 * UC_KIB,  /* by which an overdraft grows once troubled regions fill that too */
     UC_CONFIRM_NS = 5 * UC_MILLISECOND, /* for which the same pages must stay held */
+    UC_OVERDRAFT_LEASE_NS = 500 * UC_MILLISECOND,
+    UC_FIT_STALLS_NS =
+        100 * UC_MILLISECOND, /* without progress, after which a lower budget looks at every page */
     UC_GIVE_UP_NS = UC_SECOND,
     UC_BUDGET_PATIENCE_SECONDS = 5, /* that a lower budget waits for a stalled store */
     UC_PAUSE_STEP_NS = 50 * UC_MICROSECOND,
@@ -32,11 +35,12 @@ typedef struct uc_room_request {
     bool frames_are_stuck; /* free ones, which the kernel will not take back */
 
     uint32_t overdrafts; /* granted to this request alone */
+    bool asked_again;
+    uint64_t least_used_bytes, least_used_at_ns; /* so far, for a lower budget */
     uint32_t pauses, worker_pauses;
-    uint64_t stuck_since_ns, confirming_since_ns, nothing_moves_since_ns, stalled_since_ns;
+    uint64_t stuck_since_ns, confirming_since_ns, nothing_moves_since_ns;
     uint32_t releases;      /* as the last search saw them */
     uint64_t dropped_bytes; /* the same */
-    uint64_t stalled_bytes; /* the same */
 } uc_room_request;
 
 static uint64_t uc_wanted_bytes(const uc_room_request *request)
@@ -47,6 +51,13 @@ static uint64_t uc_wanted_bytes(const uc_room_request *request)
 static uint64_t uc_overdraft_bytes(const ucache *cache)
 {
     return uc_max(UC_OVERDRAFT_BYTES, cache->largest_page);
+}
+
+static uint64_t uc_overdraft_on_offer(ucache *cache)
+{
+    if (cache->overdraft_bytes && uc_os_now_ns() > cache->overdraft_ends_ns)
+        cache->overdraft_bytes = 0;
+    return cache->overdraft_bytes;
 }
 
 /* A troubled region would only fill an overdraft with more pages that cannot go. But where just its writes
@@ -78,7 +89,7 @@ static int uc_room_try(uc_room_request *request)
     request->is_confined = request->share_is_full;
     if (request->share_is_full)
         return -ENOBUFS;
-    const uint64_t offered_bytes = cache->overdraft_bytes,
+    const uint64_t offered_bytes = uc_overdraft_on_offer(cache),
                    shared_bytes = uc_shared_overdraft(request, offered_bytes);
     request->is_confined = offered_bytes && !shared_bytes && region->trouble && !uc_inside(cache, NULL);
     request->limit = uc_room_limit(cache, request->budget ? request->budget : cache->budget) +
@@ -157,6 +168,8 @@ static bool uc_room_overdraw_for_trouble(uc_room_request *request, const uc_obst
     const uint64_t needed_bytes = troubled_bytes + step_bytes, limit = uc_room_limit(cache, cache->budget);
     const uint64_t bytes = uc_shared_overdraft(
         request, uc_max(uc_overdraft_bytes(cache), needed_bytes - uc_min(needed_bytes, limit)));
+    if (bytes)
+        cache->overdraft_ends_ns = uc_os_now_ns() + UC_OVERDRAFT_LEASE_NS;
     for (uint64_t before = cache->overdraft_bytes; before < bytes;)
         if (atomic_compare_exchange_weak(&cache->overdraft_bytes, &before, bytes))
             break;
@@ -178,10 +191,10 @@ static bool uc_room_search(uc_room_request *request, uc_search *search)
         uc_search_region(request->region, UC_BATCH, search);
     else
         uc_search_above_shares(cache, search);
-    bool found = eviction->freed_bytes || uc_room_overdraw_for_trouble(request, obstacles);
+    bool found = uc_search_is_over(eviction) || uc_room_overdraw_for_trouble(request, obstacles);
     if (!found && !request->is_confined) {
         uc_search_within_shares(cache, search);
-        found = eviction->freed_bytes || uc_room_overdraw_for_trouble(request, obstacles);
+        found = uc_search_is_over(eviction) || uc_room_overdraw_for_trouble(request, obstacles);
     } else if (!found && !request->share_is_full && obstacles->failed_bytes) {
         obstacles->stuck_bytes = request->limit; /* the rest of the budget is closed to it */
     } else if (!found && !request->share_is_full && !obstacles->stalled_bytes) {
@@ -234,8 +247,9 @@ static bool uc_room_needs_overdraft(const uc_room_request *request, const uc_obs
 }
 
 /* After a search that found nothing: overdraws or waits, or returns false to refuse. */
-static bool uc_room_wait(uc_room_request *request, const uc_obstacles *obstacles, uint32_t depth)
+static bool uc_room_wait(uc_room_request *request, uc_search *search, uint32_t depth)
 {
+    const uc_obstacles *const obstacles = &search->obstacles;
     const uint64_t now_ns = uc_os_now_ns();
     const bool nothing_moves = !obstacles->transit_bytes && !obstacles->stalled_bytes &&
                                obstacles->dropped_bytes == request->dropped_bytes;
@@ -250,24 +264,45 @@ static bool uc_room_wait(uc_room_request *request, const uc_obstacles *obstacles
         uc_room_restart_clocks(request);
         return true;
     }
-    if (hopeless || (deadlocked && depth))
+    if (hopeless && search->trusts_refusals && !request->asked_again) {
+        search->started_ns = now_ns; /* another region's hooks, too, must have refused more than once */
+        request->asked_again = true;
+        uc_room_restart_clocks(request);
+    } else if (hopeless || (deadlocked && depth)) {
         return false;
+    }
     uc_room_pause(request);
     return true;
 }
 
-/* Whether a lower budget has waited too long for stores that stall. Other regions' misses may go on freeing
- * pages meanwhile, so it looks at what those stores hold. */
-static bool uc_room_outwaited(uc_room_request *request, uc_search *search)
+/* Others' misses give a lower budget new victims for ever, so it goes by whether the cache still shrinks. */
+static bool uc_fit_has_stalled(uc_room_request *request)
 {
-    const uint64_t stalled_bytes = search->obstacles.stalled_bytes;
-    const bool unchanged = stalled_bytes && stalled_bytes >= request->stalled_bytes;
-    request->stalled_bytes = stalled_bytes;
-    if (uc_time_while(unchanged, &request->stalled_since_ns, uc_os_now_ns()) / UC_SECOND <
-        UC_BUDGET_PATIENCE_SECONDS)
-        return false;
-    uc_failure_record(&search->eviction.failure, -EBUSY, "a store does not answer, and its pages cannot go");
-    return true;
+    const uint64_t used_bytes = request->cache->memory.used_bytes, now_ns = uc_os_now_ns();
+    if (!request->least_used_at_ns || used_bytes < request->least_used_bytes) {
+        request->least_used_bytes = used_bytes;
+        request->least_used_at_ns = now_ns;
+    }
+    return now_ns - request->least_used_at_ns > UC_FIT_STALLS_NS;
+}
+
+/* Waits until a store that stalls has answered, and leaves the other regions in peace meanwhile. It
+ * keeps no later budget waiting. */
+static bool uc_fit_await_stores(uc_room_request *request, uc_search *search)
+{
+    ucache *const cache = request->cache;
+    const uint64_t give_up_at_ns = uc_os_now_ns() + (uint64_t)UC_BUDGET_PATIENCE_SECONDS * UC_SECOND;
+    bool stalls = true;
+    cache->budget_on_trial = 0;
+    while ((stalls = uc_all_stalls_go_on(cache)) && uc_os_now_ns() < give_up_at_ns && !cache->waiting_setters)
+        uc_os_sleep(UC_MILLISECOND);
+    cache->budget_on_trial = request->budget;
+    if (stalls)
+        uc_failure_record(&search->eviction.failure, -EBUSY,
+                          "a store does not answer, and its pages cannot go");
+    else
+        uc_room_pause(request);
+    return !stalls;
 }
 
 /* Does one thing that may lead to room. Returns false if nothing will. */
@@ -276,7 +311,8 @@ static bool uc_room_step(uc_room_request *request, uc_search *search)
     ucache *const cache = request->cache;
     uc_eviction *const eviction = &search->eviction;
     eviction->awaits_worker = eviction->met_dirty = false;
-    if (!request->stuck_since_ns && uc_room_reclaim(request, eviction))
+    eviction->is_exhaustive = !request->region && uc_fit_has_stalled(request);
+    if (!request->stuck_since_ns && !eviction->is_exhaustive && uc_room_reclaim(request, eviction))
         return true;
     if (eviction->awaits_worker && request->worker_pauses++ < UC_MOST_WORKER_PAUSES) {
         uc_os_sleep(UC_PAUSE_STEP_NS);
@@ -297,10 +333,11 @@ static bool uc_room_step(uc_room_request *request, uc_search *search)
         uc_room_restart_clocks(request);
         return true;
     }
-    if (!request->region && uc_room_outwaited(request, search))
-        return false;
+    if (!request->region && search->obstacles.stuck_bytes <= request->limit &&
+        search->obstacles.stuck_bytes + search->obstacles.stalled_bytes > request->limit)
+        return uc_fit_await_stores(request, search);
     const uint32_t depth = uc_callouts_block(cache, 1);
-    const bool goes_on = uc_room_wait(request, &search->obstacles, depth);
+    const bool goes_on = uc_room_wait(request, search, depth);
     uc_callouts_block(cache, -1);
     return goes_on;
 }

@@ -6,7 +6,7 @@ enum { UC_SEARCH_PATIENCE = 64 };
 static void uc_try_pages(ucache_region *region, uint64_t from, uint64_t end, size_t step, uc_eviction *eviction)
 {
     uint64_t pages[UC_BATCH];
-    for (size_t count; !eviction->freed_bytes &&
+    for (size_t count; !uc_search_is_over(eviction) &&
                        (count = uc_table_find(region, &from, end, UCACHE_STATE_PRESENT, pages, step));)
         uc_evict_fallback(region, pages, count, eviction);
 }
@@ -63,13 +63,14 @@ static void uc_search_other_region(ucache_region *region, uint64_t most_pages, u
         uc_try_every_page(region, most_pages, eviction);
     const uint64_t untried_bytes =
         eviction->dirty_bytes - (reported ? uc_min(eviction->dirty_bytes, report.unwritable_bytes) : 0);
-    if (untried_bytes && !eviction->freed_bytes) {
+    if (untried_bytes && !uc_search_is_over(eviction)) {
         region->search_may_take_share = eviction->may_take_share;
         uc_jobs_request(region, UC_JOB_SEARCH);
     }
     eviction->dirty_bytes -= untried_bytes;
     eviction->busy_bytes += untried_bytes;
     *failed = eviction->dirty_bytes && report.failure.error;
+    search->trusts_refusals |= eviction->dirty_bytes && !*failed;
     if (*failed)
         uc_failure_record(&eviction->failure, report.failure.error, report.failure.message);
 }
@@ -121,7 +122,7 @@ void uc_search_region(ucache_region *region, uint64_t most_pages, uc_search *sea
     } else {
         uc_search_other_region(region, most_pages, search, &failed);
     }
-    if (eviction->freed_bytes)
+    if (uc_search_is_over(eviction))
         return;
     obstacles->stuck_bytes += eviction->held_bytes + eviction->dirty_bytes;
     obstacles->failed_bytes += failed ? eviction->dirty_bytes : 0;
@@ -129,11 +130,29 @@ void uc_search_region(ucache_region *region, uint64_t most_pages, uc_search *sea
         region->trouble = UC_STORE_STALLS;
     else if (failed)
         region->trouble = UC_WRITES_FAIL;
+    else if (!eviction->busy_bytes)
+        uc_trouble_ends(region);
     /* Two threads inside hooks must not each wait for the other's claims. */
     if (region->blocked_callouts && uc_inside(region->cache, NULL))
         obstacles->blocked_bytes += eviction->busy_bytes;
     else
         *(region->trouble ? &obstacles->stalled_bytes : &obstacles->transit_bytes) += eviction->busy_bytes;
+}
+
+bool uc_all_stalls_go_on(ucache *cache)
+{
+    bool any = false, all = true;
+    for (uc_slot *slot = cache->slots; slot < cache->slots + cache->slot_count; slot++) {
+        ucache_region *const region = uc_slot_visit(slot);
+        if (!region)
+            continue;
+        if (region->trouble == UC_STORE_STALLS) {
+            any = true;
+            all &= uc_store_stalls(region);
+        }
+        uc_slot_leave(slot);
+    }
+    return any && all;
 }
 
 static bool uc_is_within_share(const ucache_region *region)
@@ -143,8 +162,8 @@ static bool uc_is_within_share(const ucache_region *region)
 
 void uc_search_above_shares(ucache *cache, uc_search *search)
 {
-    for (uc_slot *slot = cache->slots; slot < cache->slots + cache->slot_count && !search->eviction.freed_bytes;
-         slot++) {
+    for (uc_slot *slot = cache->slots;
+         slot < cache->slots + cache->slot_count && !uc_search_is_over(&search->eviction); slot++) {
         ucache_region *const region = uc_slot_visit(slot);
         if (!region)
             continue;
@@ -161,8 +180,8 @@ void uc_search_within_shares(ucache *cache, uc_search *search)
 {
     const uc_obstacles above = search->obstacles;
     search->eviction.may_take_share = true;
-    for (uc_slot *slot = cache->slots;
-         !above.transit_bytes && slot < cache->slots + cache->slot_count && !search->eviction.freed_bytes;
+    for (uc_slot *slot = cache->slots; !above.transit_bytes && slot < cache->slots + cache->slot_count &&
+                                       !uc_search_is_over(&search->eviction);
          slot++) {
         ucache_region *const region = uc_slot_visit(slot);
         if (!region)

@@ -108,7 +108,6 @@ typedef struct uc_length {
     pthread_mutex_t mutex;              /* for any change of the size */
     pthread_mutex_t tail_mutex;         /* for the bytes of the last page that lie past the end */
     _Atomic uint32_t waiting_appenders; /* that hold a latch and want the mutex */
-    _Atomic pid_t copying_thread;       /* that holds the mutex, and may fault on its caller's buffer */
 } uc_length;
 
 /* In order of urgency: someone waits for the first four. */
@@ -242,10 +241,11 @@ typedef enum uc_timer_state { UC_TIMER_IDLE, UC_TIMER_ARMED, UC_TIMER_STOPPING }
 struct ucache {
     char *alive; /* points at 1, which a forked child sees as 0 */
     _Atomic size_t budget;
-    _Atomic size_t budget_on_trial;   /* a lower one that is not yet in force; else zero */
-    _Atomic uint64_t least_budget;    /* that any region has needed */
-    _Atomic uint64_t largest_page;    /* that any has had */
-    _Atomic uint64_t overdraft_bytes; /* for the other regions, while troubled ones fill the budget */
+    _Atomic size_t budget_on_trial;     /* a lower one that is not yet in force; else zero */
+    _Atomic uint64_t least_budget;      /* that any region has needed */
+    _Atomic uint64_t largest_page;      /* that any has had */
+    _Atomic uint64_t overdraft_bytes;   /* for the other regions, while troubled ones fill the budget */
+    _Atomic uint64_t overdraft_ends_ns; /* unless a search finds them still there */
     size_t memory_limit;
     uint64_t address_space;
     uint64_t max_pinned_bytes;
@@ -256,8 +256,9 @@ struct ucache {
     ucache_cache_policy policies[2];
     _Atomic uint32_t slot_count;
 
-    pthread_mutex_t mutex;         /* to map, unmap, start threads and add up */
-    pthread_mutex_t setting_mutex; /* to set the budget or the policy */
+    pthread_mutex_t mutex;            /* to map, unmap, start threads and add up */
+    pthread_mutex_t setting_mutex;    /* to set the budget or the policy */
+    _Atomic uint32_t waiting_setters; /* of the budget */
     uint32_t region_count;
     ucache_stats unmapped_stats;
     bool workers_may_grow;

@@ -103,8 +103,9 @@ void uc_update_inline_pages(ucache_region *region)
 {
     /* A resize and a change of policy can race here, so each checks that what it stored is still right. */
     for (uint64_t stored = UINT64_MAX;;) {
-        const uint64_t pages =
-            uc_has_hook(&region->hooks, UC_HOOK_HIT) || region->recording ? 0 : uc_page_count(region);
+        const uint64_t pages = uc_has_hook(&region->hooks, UC_HOOK_HIT) || region->recording || region->closing
+                                   ? 0
+                                   : uc_page_count(region);
         if (pages == stored)
             return;
         __atomic_store_n(&region->head.inline_pages, stored = pages, __ATOMIC_SEQ_CST);

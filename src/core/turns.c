@@ -2,7 +2,7 @@
  * That waiter joins a queue and sets WANTED, and from then on the page goes by age.
  *
  * A NOWAIT latch leaves no thread behind, so a poller stands in the queue for it. Its caller may never come
- * back, so the cache's timer drops a poller that has let its turn go by. */
+ * back, so the cache's timer prompts it to try again, and drops a poller that does not. */
 #include "core.h"
 
 #include <stdlib.h>
@@ -10,6 +10,7 @@
 enum {
     UC_TRIES_BEFORE_STARVING = 3, /* so that a try-lock which fails once holds nobody up */
     UC_TRIES_OF_SLOW_POLLER = 8,  /* the page is kept longer for it, so it must show that it needs the page */
+    UC_PROMPT_NS = 10 * UC_MILLISECOND,
     UC_LEAST_LEASE_NS = 50 * UC_MILLISECOND,
     UC_MOST_LEASE_NS = 500 * UC_MILLISECOND,
 };
@@ -93,11 +94,12 @@ void uc_turn_end(uc_waiter *waiter)
     pthread_mutex_unlock(&queue->mutex);
 }
 
-/* One poller stands for all NOWAIT latches of one mode on one page, whichever thread tries them. */
+/* This thread's poller for that page and mode. */
 static uc_waiter *uc_find_poller(const uc_turn_queue *queue, const uc_waiter *like)
 {
     uc_waiter *poller = queue->waiters;
-    while (poller && !(poller->polls && uc_same_page(poller, like) && poller->exclusive == like->exclusive))
+    while (poller && !(poller->polls && uc_same_page(poller, like) && poller->exclusive == like->exclusive &&
+                       pthread_equal(poller->thread, pthread_self())))
         poller = poller->next;
     return poller;
 }
@@ -116,6 +118,7 @@ int uc_turn_poll(ucache_region *region, uint64_t page, bool exclusive, uint64_t 
                            .page = page,
                            .exclusive = exclusive,
                            .polls = true,
+                           .thread = pthread_self(),
                            .since_ns = now_ns,
                            .tried_ns = now_ns};
     uc_waiter *poller = uc_find_poller(queue, &first_try);
@@ -131,7 +134,7 @@ int uc_turn_poll(ucache_region *region, uint64_t page, bool exclusive, uint64_t 
     const uint32_t enough_tries =
         poller->lease_ns > UC_LEAST_LEASE_NS ? UC_TRIES_OF_SLOW_POLLER : UC_TRIES_BEFORE_STARVING;
     poller->starving |= poller->tries + 1 >= enough_tries && now_ns - poller->since_ns > UC_STARVING_NS;
-    poller->tried_ns = poller->alive_ns = now_ns;
+    poller->tried_ns = now_ns;
     poller->prompted = false;
     const int result = uc_turn_decide(queue, poller, seen, gives_way);
     poller->tries += result == -EAGAIN && poller->tries < UC_TRIES_OF_SLOW_POLLER;
@@ -153,20 +156,17 @@ void uc_turn_end_poll(ucache_region *region, uint64_t page, bool exclusive)
     pthread_mutex_unlock(&queue->mutex);
 }
 
-/* Returns whether its caller must be prompted to try again, since no release may come to do so: sharers can
- * overlap for ever, and so can a senior's wait. */
+/* Returns whether its caller is to be prompted. That is in no hurry while the poller keeps nobody out, and the
+ * release of an exclusive latch will prompt it anyway. */
 static bool uc_poller_tick(uc_turn_queue *queue, uc_waiter *poller, uint64_t now_ns)
 {
-    const uint64_t state = uc_state_of(poller->region, poller->page);
-    const bool conflicts = state & uc_state_conflicts(poller->exclusive);
-    const bool gives_way = uc_poller_gives_way(poller, now_ns);
-    const bool parked = state & UCACHE_STATE_WAITERS;
-    const bool prompts = parked && !poller->prompted &&
-                         (conflicts ? !poller->starving && (state & UCACHE_STATE_SHARERS) : !gives_way);
+    const uint64_t state = uc_state_of(poller->region, poller->page), silent_ns = now_ns - poller->tried_ns;
+    const bool can_wait = !poller->starving && (state & UCACHE_STATE_EXCLUSIVE);
+    const bool lapsed = silent_ns > (poller->starving ? poller->lease_ns : UC_MOST_LEASE_NS);
+    const bool prompts = !poller->prompted && (state & UCACHE_STATE_WAITERS) &&
+                         silent_ns > (can_wait ? UC_MOST_LEASE_NS / 2 : UC_PROMPT_NS);
     poller->prompted |= prompts;
-    if (parked && (conflicts || (gives_way && uc_has_senior(queue, poller))))
-        poller->alive_ns = now_ns;
-    else if (now_ns - poller->alive_ns > (poller->starving ? poller->lease_ns : UC_MOST_LEASE_NS))
+    if (lapsed)
         uc_poller_drop(queue, poller);
     return prompts;
 }

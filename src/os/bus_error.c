@@ -44,11 +44,8 @@ bool uc_os_cannot_take_bus_error(pid_t thread)
 
 void uc_os_die_of_bus_error(void)
 {
-    sigset_t bus;
-    sigemptyset(&bus);
-    sigaddset(&bus, SIGBUS);
     sigaction(SIGBUS, &(struct sigaction){.sa_handler = SIG_DFL}, NULL);
-    pthread_sigmask(SIG_UNBLOCK, &bus, NULL);
+    uc_os_allow_bus_errors();
     raise(SIGBUS);
 }
 

@@ -147,6 +147,98 @@ static void a_full_store_that_fills_the_budget_fails_no_other_region(rig *t)
     CHECK(resident_pages(healthy) <= BUDGET_PAGES);
 }
 
+static void readers_of_a_hung_store_take_neither_the_overdraft_nor_a_smallest_share(rig *t)
+{
+    enum { BUDGET = 32, SHARE = 8, READERS = 50 };
+    OK(ucache_create(&(ucache_config){.budget = BUDGET * PAGE}, &t->cache));
+    ucache_region *const sick = map_sick(t, 0), *const healthy = map_healthy(t, SHARE);
+    store->hold[CALL_READ] = true;
+    static task readers[READERS];
+    for (size_t i = 0; i < COUNT_OF(readers); i++)
+        task_start(&readers[i], page_read, sick, i);
+    AWAIT(store->held == BUDGET - SHARE);
+    use_whole_file(healthy);
+    EXPECT(BUDGET - SHARE, store->held);
+    store->hold[CALL_READ] = false;
+    for (size_t i = 0; i < COUNT_OF(readers); i++)
+        OK(task_join(&readers[i]));
+}
+
+static void a_full_store_that_dirties_the_overdraft_too_fails_no_other_region(rig *t)
+{
+    create(t, 0);
+    ucache_region *const sick = map_sick(t, 0), *const healthy = map_healthy(t, 0);
+    store->failures_left[CALL_WRITE] = FOREVER;
+    uint64_t page = 0;
+    while (!page_read(sick, page))
+        OK(page_write(sick, page++, 2));
+    EXPECT(BUDGET_PAGES + MIB / PAGE, page);
+    use_whole_file(healthy);
+    OK(ucache_abandon(sick));
+}
+
+static atomic_bool reading;
+
+static int64_t read_until_told(ucache_region *region, uint64_t page)
+{
+    while (reading)
+        EXPECT(0, page_read(region, page++ % FILE_PAGES));
+    return 0;
+}
+
+static void a_write_to_a_full_store_fails_beside_a_busy_region(rig *t)
+{
+    create(t, 0);
+    ucache_region *const sick = map_sick(t, 0), *const healthy = map_healthy(t, 0);
+    store->failures_left[CALL_WRITE] = FOREVER;
+    dirty(sick, BUDGET_PAGES);
+    reading = true;
+    task readers[3];
+    for (size_t i = 0; i < COUNT_OF(readers); i++)
+        task_start(&readers[i], read_until_told, healthy, i * 1000);
+    for (int i = 0; i < 10; i++)
+        EXPECT(-EIO, page_write(sick, BUDGET_PAGES, 2));
+    reading = false;
+    for (size_t i = 0; i < COUNT_OF(readers); i++)
+        OK(task_join(&readers[i]));
+    OK(ucache_abandon(sick));
+}
+
+static int64_t lower_budget(ucache_region *region, uint64_t pages)
+{
+    return ucache_set_budget(ucache_cache_of(region), pages * PAGE);
+}
+
+static void a_lower_budget_gives_up_on_a_hung_store(rig *t)
+{
+    create(t, 0);
+    ucache_region *const sick = map_sick(t, 0);
+    dirty(sick, BUDGET_PAGES / 2);
+    store->hold[CALL_WRITE] = true;
+    task setter;
+    task_start(&setter, lower_budget, sick, 8);
+    AWAIT(store->held);
+    OK(lower_budget(sick, 2 * BUDGET_PAGES));
+    EXPECT(-EBUSY, task_join(&setter));
+    store->hold[CALL_WRITE] = false;
+}
+
+static void the_overdraft_ends_with_a_stalled_read_that_fails(rig *t)
+{
+    OK(ucache_create(&(ucache_config){.budget = PAGE}, &t->cache));
+    ucache_region *const sick = map_sick(t, 0), *const healthy = map_healthy(t, 0);
+    store->hold[CALL_READ] = true;
+    store->failures_left[CALL_READ] = 1;
+    task reader;
+    task_start(&reader, page_read, sick, 0);
+    AWAIT(store->held);
+    OK(ucache_pin(healthy, 0, 1));
+    store->hold[CALL_READ] = false;
+    EXPECT(-EIO, task_join(&reader));
+    for (uint64_t page = 1; page_read(healthy, page) != -ENOBUFS; page = page % (FILE_PAGES - 1) + 1)
+        usleep(1000);
+}
+
 static void await_nowait_latch(const rig *t, ucache_region *region, uint64_t page)
 {
     ucache_guard guard;
@@ -211,6 +303,11 @@ int main(int argc, char **argv)
         EACH_PLACEMENT(hung_loads_that_fill_the_budget_stop_no_other_region),
         EACH_PLACEMENT(a_full_store_takes_no_smallest_share_and_is_not_retried_by_each_miss),
         EACH_PLACEMENT(a_full_store_that_fills_the_budget_fails_no_other_region),
+        EACH_PLACEMENT(readers_of_a_hung_store_take_neither_the_overdraft_nor_a_smallest_share),
+        EACH_PLACEMENT(a_full_store_that_dirties_the_overdraft_too_fails_no_other_region),
+        EACH_PLACEMENT(a_write_to_a_full_store_fails_beside_a_busy_region),
+        ONCE(a_lower_budget_gives_up_on_a_hung_store),
+        ONCE(the_overdraft_ends_with_a_stalled_read_that_fails),
         ONCE(hung_prefetches_leave_other_regions_a_worker_and_a_queue),
         ONCE(a_load_that_someone_waits_for_goes_before_prefetches),
     };

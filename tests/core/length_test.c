@@ -253,6 +253,71 @@ static void a_fault_past_the_end_adopts_appended_bytes_and_keeps_stores(rig *t)
     EXPECT('y', file_byte_at(t, PAGE + 200));
 }
 
+static void a_fault_past_the_end_adopts_appended_bytes_beside_a_held_last_page(rig *t)
+{
+    open_ragged(t, 16, 100, UCACHE_TRANSPARENT | UCACHE_READ_ONLY);
+    const volatile char *const base = ucache_base(t->region);
+    ucache_guard guard;
+    OK(ucache_latch(t->region, 0, UCACHE_SHARED, &guard));
+    append_from_outside(t, 'b', PAGE);
+    EXPECT('b', base[PAGE]);
+    EXPECT('a', base[99]);
+    EXPECT('b', base[100]);
+    ucache_unlatch(&guard);
+}
+
+static bool append_and_sync(void *log, ucache_region *region, uint64_t page, const void *data)
+{
+    (void)region, (void)page, (void)data;
+    return ucache_write(log, "w", 1, 0) == 1 && !ucache_grow(log, ucache_size(log) + 1) &&
+           !ucache_sync(log, 0, 0);
+}
+
+static void an_append_whose_buffer_faults_lets_before_write_use_the_same_log(rig *t)
+{
+    open_ragged(t, 16, 64 * PAGE, UCACHE_TRANSPARENT);
+    ucache_region *log;
+    OK(ucache_map_scratch(t->cache, t->directory, &(ucache_region_config){.size = 1}, &log));
+    OK(ucache_pin(log, 0, 1));
+    OK(ucache_set_policy(t->region, &(ucache_policy){.context = log, .before_write = append_and_sync}));
+    char *const base = ucache_base(t->region);
+    for (uint64_t page = 0; page < 32; page++) {
+        base[page * PAGE] = 'x';
+        EXPECT(PAGE, ucache_write(log, base + (32 + page) * PAGE, PAGE, 2 * (page + 1) * PAGE));
+    }
+    rig_unmap(t);
+}
+
+static bool shrink_once(void *context, ucache *cache, size_t used_bytes, size_t wanted_bytes)
+{
+    (void)cache, (void)used_bytes, (void)wanted_bytes;
+    ucache_region *const region = atomic_exchange((ucache_region * _Atomic *)context, NULL);
+    task shrinker;
+    if (region) {
+        task_start(&shrinker, resize_to, region, 100);
+        OK(task_join(&shrinker));
+    }
+    return false;
+}
+
+static void a_write_of_a_whole_page_that_a_shrink_overtakes_grows_it_back_or_is_short(rig *t)
+{
+    static ucache_region *_Atomic to_shrink;
+    static char data[PAGE];
+    open_ragged(t, 16, PAGE, 0);
+    OK(ucache_set_cache_policy(t->cache,
+                               &(ucache_cache_policy){.context = &to_shrink, .need_to_evict = shrink_once}));
+    for (int round = 0; round < 2; round++) {
+        OK(ucache_evict(t->region, 0, UCACHE_ALL));
+        to_shrink = t->region;
+        store.calls[CALL_RESIZE] = 0;
+        store.decide = round ? refuse_second_resize : NULL;
+        EXPECT(round ? 100 : PAGE, ucache_write(t->region, memset(data, 'b' + round, PAGE), PAGE, 0));
+        EXPECT(round ? 100 : PAGE, ucache_size(t->region));
+        EXPECT('b' + round, byte_at(t->region, 99));
+    }
+}
+
 static void an_append_may_copy_from_its_own_transparent_region(rig *t)
 {
     open_ragged(t, 8, 3 * PAGE + 100, UCACHE_TRANSPARENT);
@@ -309,6 +374,9 @@ int main(int argc, char **argv)
         EACH_PLACEMENT(a_read_beside_invalidate_leaves_no_zeros_for_what_was_appended),
         EACH_PLACEMENT(a_dirty_last_page_keeps_a_length_from_being_adopted),
         ONCE(a_fault_past_the_end_adopts_appended_bytes_and_keeps_stores),
+        ONCE(a_fault_past_the_end_adopts_appended_bytes_beside_a_held_last_page),
+        ONCE(an_append_whose_buffer_faults_lets_before_write_use_the_same_log),
+        EACH_PLACEMENT(a_write_of_a_whole_page_that_a_shrink_overtakes_grows_it_back_or_is_short),
         ONCE(an_append_may_copy_from_its_own_transparent_region),
         ONCE(a_release_wipes_no_store_to_bytes_that_have_just_been_grown),
     };

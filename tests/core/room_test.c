@@ -130,6 +130,30 @@ static void a_budget_can_be_lowered_while_threads_keep_filling_the_cache(rig *t)
     CHECK(rig_stats(t).resident_bytes <= 8 * PAGE);
 }
 
+static void latch_and_lower_or_read(void *context, size_t index)
+{
+    rig *const t = context;
+    ucache_guard guards[16];
+    while (index && lowering)
+        read_at_random(t, index);
+    if (index)
+        return;
+    for (uint64_t page = 0; page < COUNT_OF(guards); page++)
+        OK(ucache_latch(t->region, page, UCACHE_SHARED, &guards[page]));
+    EXPECT(-ENOBUFS, ucache_set_budget(t->cache, 8 * PAGE));
+    lowering = false;
+    for (size_t page = 0; page < COUNT_OF(guards); page++)
+        ucache_unlatch(&guards[page]);
+}
+
+static void a_budget_below_what_is_latched_is_refused_and_fails_no_reader(rig *t)
+{
+    rig_create(t, 56 * PAGE);
+    t->region = map_memory(t, 64, (ucache_region_config){0});
+    lowering = true;
+    run_threads(4, latch_and_lower_or_read, t);
+}
+
 static void the_idle_tables_of_any_region_give_way(rig *t)
 {
     enum { SCATTERED = 1200, SPAN_PAGES = 512 };
@@ -166,6 +190,7 @@ int main(int argc, char **argv)
         EACH_PLACEMENT(pages_that_another_region_holds_back_give_enobufs),
         EACH_PLACEMENT(a_budget_is_not_in_force_until_the_cache_has_fitted_it),
         EACH_PLACEMENT(a_budget_can_be_lowered_while_threads_keep_filling_the_cache),
+        EACH_PLACEMENT(a_budget_below_what_is_latched_is_refused_and_fails_no_reader),
         EACH_PLACEMENT(the_idle_tables_of_any_region_give_way),
         ONCE(tables_leave_a_transparent_region_its_four_pages),
     };

@@ -1,10 +1,13 @@
 /* Whose turn it is, who holds a guard, and what a hook may call without waiting for itself. */
 #include "faulty_store.h"
 
+#include "src/core/state.h"
+
 #include <poll.h>
 
 static atomic_bool done;
 static ucache_guard moved;
+static useconds_t loop_delay_us = 2000; /* too late to win any race for the page */
 
 static int64_t write_and_say_so(ucache_region *region, uint64_t page)
 {
@@ -21,7 +24,7 @@ static int64_t latch_in_loop(ucache_region *region, unsigned mode)
     int error;
     for (uint64_t count; (error = ucache_latch(region, 0, mode | UCACHE_NOWAIT, &guard)) == -EAGAIN;) {
         EXPECT(1, poll(&event, 1, -1));
-        usleep(2000); /* too late to win any race for the page */
+        usleep(loop_delay_us);
         EXPECT(sizeof count, read(event.fd, &count, sizeof count));
     }
     ucache_unlatch(&guard);
@@ -65,14 +68,40 @@ static void nowait_readers_starve_no_nowait_writer(rig *t)
     overlap_nowait_readers_until_done(t, write_in_loop);
 }
 
-static void write_on_end_or_read_once(void *context, size_t index)
+static void nor_one_whose_loop_is_slow(rig *t)
+{
+    loop_delay_us = 80 * 1000;
+    overlap_nowait_readers_until_done(t, write_in_loop);
+    loop_delay_us = 2000;
+}
+
+static int64_t read_in_loop(ucache_region *region, uint64_t page)
+{
+    (void)page;
+    return latch_in_loop(region, UCACHE_SHARED);
+}
+
+static int64_t upgrade_in_the_end(ucache_region *region, uint64_t page)
+{
+    ucache_guard guard;
+    for (int upgrades = 0; upgrades < 8; ucache_unlatch(&guard)) {
+        OK(ucache_latch(region, page, UCACHE_OPTIMISTIC, &guard));
+        upgrades += !ucache_upgrade(&guard);
+    }
+    done = true;
+    return 0;
+}
+
+static int64_t (*underdog)(ucache_region *region, uint64_t page);
+static atomic_bool started;
+
+static void write_on_end_or_try_once(void *context, size_t index)
 {
     const rig *const t = context;
-    static atomic_bool started;
     ucache_guard guard;
     if (!index) {
         AWAIT(started);
-        OK(latch_in_loop(t->region, UCACHE_SHARED));
+        OK(underdog(t->region, 0));
     }
     while (!done) {
         OK(ucache_latch(t->region, 0, UCACHE_EXCLUSIVE, &guard));
@@ -82,11 +111,22 @@ static void write_on_end_or_read_once(void *context, size_t index)
     }
 }
 
-static void writers_starve_no_nowait_reader(rig *t)
+static void beside_writers(rig *t, int64_t (*run)(ucache_region *, uint64_t))
 {
     rig_open(t, 16, 4);
-    done = false;
-    run_threads(4, write_on_end_or_read_once, t);
+    underdog = run;
+    done = started = false;
+    run_threads(4, write_on_end_or_try_once, t);
+}
+
+static void writers_starve_no_nowait_reader(rig *t)
+{
+    beside_writers(t, read_in_loop);
+}
+
+static void writers_starve_no_optimistic_reader_that_upgrades(rig *t)
+{
+    beside_writers(t, upgrade_in_the_end);
 }
 
 static int64_t try_latch(ucache_region *region, unsigned mode)
@@ -107,9 +147,9 @@ static void one_failed_try_holds_nobody_up_and_an_abandoned_turn_ends(rig *t)
     OK(try_latch(t->region, UCACHE_SHARED));
     while (!try_latch(t->region, UCACHE_SHARED))
         EXPECT(-EAGAIN, try_latch(t->region, UCACHE_EXCLUSIVE));
-    ucache_unlatch(&guard);
     const uint64_t *const word = ((const struct ucache_region_head *)(const void *)t->region)->states;
-    AWAIT(!(__atomic_load_n(word, __ATOMIC_SEQ_CST) & ~UCACHE_STATE_VERSION & ~UCACHE_STATE_RESIDENT));
+    AWAIT(!(__atomic_load_n(word, __ATOMIC_SEQ_CST) & UCACHE_STATE_WANTED));
+    ucache_unlatch(&guard);
     OK(try_latch(t->region, UCACHE_SHARED));
 }
 
@@ -211,6 +251,24 @@ static void a_hook_that_latches_without_waiting_does_not_call_itself(rig *t)
     EXPECT(1, page_read(t->region, 0));
 }
 
+static void latch_the_next_page(void *context, ucache_region *region, uint64_t page)
+{
+    ucache_guard guard;
+    ++*(int *)context;
+    EXPECT(-EAGAIN, ucache_latch(region, (page + 1) % 4, UCACHE_OPTIMISTIC | UCACHE_NOWAIT, &guard));
+    EXPECT(-EAGAIN, ucache_latch(region, (page + 1) % 4, UCACHE_SHARED | UCACHE_NOWAIT, &guard));
+}
+
+static void the_last_hooks_of_a_region_get_no_guard_on_its_memory(rig *t)
+{
+    int calls = 0;
+    rig_open(t, 16, 4);
+    OK(ucache_ensure_cached(t->region, 0, 4));
+    OK(ucache_set_policy(t->region, &(ucache_policy){.context = &calls, .on_evict = latch_the_next_page}));
+    rig_unmap(t);
+    EXPECT(4, calls);
+}
+
 enum { QUEUED_PAGES = 17000 };
 
 static void prefetch_more_than_a_queue_holds(void *context, ucache_region *region, uint64_t page)
@@ -248,13 +306,16 @@ int main(int argc, char **argv)
     static const rig_test tests[] = {
         ONCE(nowait_readers_starve_no_writer),
         ONCE(nowait_readers_starve_no_nowait_writer),
+        ONCE(nor_one_whose_loop_is_slow),
         ONCE(writers_starve_no_nowait_reader),
+        ONCE(writers_starve_no_optimistic_reader_that_upgrades),
         ONCE(one_failed_try_holds_nobody_up_and_an_abandoned_turn_ends),
         ONCE(a_nowait_reader_that_the_writer_waits_for_gets_through_in_the_end),
         ONCE(a_thread_that_waits_for_any_of_thousands_of_its_guards_gets_edeadlk),
         ONCE(a_guard_that_another_thread_released_is_no_longer_its_takers),
         ONCE(an_adopted_guard_is_its_new_threads_alone),
         ONCE(a_hook_that_latches_without_waiting_does_not_call_itself),
+        ONCE(the_last_hooks_of_a_region_get_no_guard_on_its_memory),
         ONCE(a_hook_that_prefetches_into_a_full_queue_loads_nothing_itself),
     };
     return rig_main(argc, argv, tests, COUNT_OF(tests));

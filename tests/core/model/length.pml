@@ -420,9 +420,8 @@ inline uc_length_append_page()
 
 #define uc_piece_grows ((changed -> piece_end : length) > size) /* only the first piece finds nothing changed */
 
-/* With `fresh` it is uc_write_whole_page. The C function is the planted variant: it does not look at the size
- * again under the latch, though a shrink may have come between. The mend here does, and appends. If the store
- * then cannot grow, the page must still be filled, so the write is short. */
+/* A shrink may come before the latch, so the size is read again under it. If the store then cannot grow, a fresh
+ * page must still be filled, so the write is short. */
 inline uc_write_in_page()
 {
     fresh = from == 0 && length >= PAGE_SIZE && !uc_piece_grows;

@@ -273,14 +273,10 @@ inline uc_turn_end_poll()
     wake_sleepers()
 }
 
-#define is_parked(poller) \
-    (has(word, WAITERS) && (has(word, uc_state_conflicts(poller == EXCLUSIVE_POLLER)) || \
-                            uc_has_senior(poller, poller == EXCLUSIVE_POLLER)))
-
-/* The lease of a poller that is not parked may run out at any time. */
+/* A poller's lease may run out at any time. */
 inline uc_poller_tick(poller)
 {
-    d_step { has(aged, 1 << poller) && !is_parked(poller) -> uc_turn_leave(poller); skip }
+    d_step { has(aged, 1 << poller) -> uc_turn_leave(poller); skip }
     wake_sleepers()
 }
 

@@ -181,6 +181,26 @@ static void a_destroyed_cache_leaves_no_thread_or_descriptor(rig *t)
     AWAIT(process_status("Threads") <= threads);
 }
 
+static void store_through_base(void *context, ucache_region *region, uint64_t page)
+{
+    (void)region;
+    ((volatile char *)ucache_base(context))[page * PAGE] = 'x';
+}
+
+static void a_hook_on_a_worker_may_touch_a_region_that_faults_by_signal(rig *t)
+{
+    ucache_region *other;
+    rig_open(t, 16, 4);
+    OK(ucache_map_scratch(t->cache, t->directory,
+                          &(ucache_region_config){.size = 4 * PAGE, .flags = UCACHE_SIGNAL_FAULTS}, &other));
+    OK(ucache_set_policy(t->region, &(ucache_policy){.context = other, .on_insert = store_through_base}));
+    OK(ucache_prefetch(t->region, 2, 1));
+    OK(ucache_check(t->cache));
+    char byte = 0;
+    EXPECT(1, ucache_read(other, &byte, 1, 2 * PAGE));
+    EXPECT('x', byte);
+}
+
 int main(int argc, char **argv)
 {
     const rig_test tests[] = {
@@ -189,6 +209,7 @@ int main(int argc, char **argv)
         ONCE(system_calls_fault_if_the_route_says_so),
         ONCE(the_signal_route_passes_on_what_is_not_its_own),
         ONCE(a_destroyed_cache_leaves_no_thread_or_descriptor),
+        ONCE(a_hook_on_a_worker_may_touch_a_region_that_faults_by_signal),
     };
     return rig_main(argc, argv, tests, COUNT_OF(tests));
 }
