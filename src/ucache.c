@@ -119,6 +119,8 @@
 #include "core/evict.c"
 #include "core/reclaim.c"
 #include "core/search.c"
+#include "core/overdraft.c"
+#include "core/reserve.c"
 #include "core/room.c"
 #include "core/load.c"
 #include "core/latch.c"

@@ -322,7 +322,7 @@ UCACHE_INTERNAL void uc_search_within_shares(ucache *cache, uc_search *search);
 UCACHE_INTERNAL bool uc_all_stalls_go_on(ucache *cache);          /* false too if no store was known to stall */
 UCACHE_INTERNAL void uc_search_for_others(ucache_region *region); /* a worker's job */
 
-/* room.c: the budget */
+/* overdraft.c, reserve.c and room.c: the budget */
 
 typedef enum uc_need {
     UC_NEED_NOW,      /* only what can be had without I/O */
@@ -331,9 +331,17 @@ typedef enum uc_need {
     UC_NEED_TO_READ,  /* the same, and the page will stay clean */
 } uc_need;
 
+UCACHE_INTERNAL uint64_t uc_overdraft_unit(const ucache *cache);
+/* Whether the cache has an overdraft, and how much of it this request may use. */
+UCACHE_INTERNAL bool uc_overdraft_offer(const ucache_region *region, uc_need need, uint64_t *bytes);
+/* Starts or extends it. Returns the limit that the request then has. */
+UCACHE_INTERNAL uint64_t uc_overdraft_renew(const ucache_region *region, uc_need need, uint64_t troubled_bytes);
+
+UCACHE_INTERNAL void uc_room_keep_reserve(ucache_region *region); /* after it has taken room */
+UCACHE_INTERNAL void uc_room_make_ahead(ucache_region *region);   /* a worker's job */
+
 UCACHE_INTERNAL int uc_room_make(ucache_region *region, uc_need need, uint32_t *frame); /* for one page */
 UCACHE_INTERNAL int uc_room_fit(ucache *cache, uint64_t budget);
-UCACHE_INTERNAL void uc_room_make_ahead(ucache_region *region); /* a worker's job */
 
 /* load.c */
 

@@ -3,21 +3,13 @@
 #include "core.h"
 
 enum {
-    UC_OVERDRAFT_BYTES = UC_MIB,
-    UC_LEAST_STEP_BYTES = 64 * UC_KIB,  /* by which an overdraft grows once troubled regions fill that too */
-    UC_CONFIRM_NS = 5 * UC_MILLISECOND, /* for which the same pages must stay held */
-    UC_OVERDRAFT_LEASE_NS = 500 * UC_MILLISECOND,
-    UC_FIT_STALLS_NS =
-        100 * UC_MILLISECOND, /* without progress, after which a lower budget looks at every page */
-    UC_GIVE_UP_NS = UC_SECOND,
-    UC_BUDGET_PATIENCE_SECONDS = 5, /* that a lower budget waits for a stalled store */
+    UC_CONFIRM_NS = 5 * UC_MILLISECOND,      /* for which the same pages must stay held */
+    UC_GIVE_UP_NS = UC_SECOND,               /* or any pages, or no page may move */
+    UC_FIT_STALLS_NS = 100 * UC_MILLISECOND, /* after which a lower budget looks at every page */
+    UC_BUDGET_PATIENCE_SECONDS = 5,          /* that it waits for a stalled store */
     UC_PAUSE_STEP_NS = 50 * UC_MICROSECOND,
     UC_MOST_PAUSE_STEPS = 20,
     UC_MOST_WORKER_PAUSES = 40,
-    UC_RESERVE_SHARE = 16, /* kept free by the workers while victims are dirty */
-    UC_RESERVE_MAX_BYTES = 16 * UC_MIB,
-    UC_RESERVE_MIN_PAGES = 8,
-    UC_RESERVE_LOOKS = 256, /* by a thread that uses all of it */
 };
 
 typedef struct uc_room_request {
@@ -29,8 +21,7 @@ typedef struct uc_room_request {
 
     /* What the last try ran into. */
     bool share_is_full;
-    bool is_confined; /* to the region's own pages: by its share, or since it is in trouble in an overdrawn
-                         cache */
+    bool is_confined; /* to the region's own pages: by its share, or by its trouble in an overdrawn cache */
     uint64_t limit;
     bool frames_are_stuck; /* free ones, which the kernel will not take back */
 
@@ -48,31 +39,6 @@ static uint64_t uc_wanted_bytes(const uc_room_request *request)
     return request->region ? request->region->head.page_size : 0;
 }
 
-static uint64_t uc_overdraft_bytes(const ucache *cache)
-{
-    return uc_max(UC_OVERDRAFT_BYTES, cache->largest_page);
-}
-
-static uint64_t uc_overdraft_on_offer(ucache *cache)
-{
-    if (cache->overdraft_bytes && uc_os_now_ns() > cache->overdraft_ends_ns)
-        cache->overdraft_bytes = 0;
-    return cache->overdraft_bytes;
-}
-
-/* A troubled region would only fill an overdraft with more pages that cannot go. But where just its writes
- * fail, its old data is to stay readable. */
-static uint64_t uc_shared_overdraft(const uc_room_request *request, uint64_t offered_bytes)
-{
-    const uc_trouble trouble = request->region->trouble;
-    if (!offered_bytes || request->need < UC_NEED_TO_WRITE)
-        return 0;
-    if (trouble == UC_NO_TROUBLE)
-        return offered_bytes;
-    return trouble == UC_WRITES_FAIL && request->need == UC_NEED_TO_READ ? uc_overdraft_bytes(request->cache)
-                                                                         : 0;
-}
-
 /* Returns 0, -ENOBUFS if there is no room, or another error. */
 static int uc_room_try(uc_room_request *request)
 {
@@ -82,16 +48,16 @@ static int uc_room_try(uc_room_request *request)
         request->limit = uc_room_limit(cache, request->budget);
         return cache->memory.used_bytes <= request->limit ? 0 : -ENOBUFS;
     }
-    const uint64_t page_size = region->head.page_size, unit = uc_overdraft_bytes(cache);
+    const uint64_t page_size = region->head.page_size, unit = uc_overdraft_unit(cache);
     request->limit = region->max_share_bytes + request->overdrafts * unit;
     request->share_is_full =
         region->max_share_bytes && !uc_charge(&region->share_bytes, page_size, request->limit);
     request->is_confined = request->share_is_full;
     if (request->share_is_full)
         return -ENOBUFS;
-    const uint64_t offered_bytes = uc_overdraft_on_offer(cache),
-                   shared_bytes = uc_shared_overdraft(request, offered_bytes);
-    request->is_confined = offered_bytes && !shared_bytes && region->trouble && !uc_inside(cache, NULL);
+    uint64_t shared_bytes;
+    request->is_confined =
+        uc_overdraft_offer(region, request->need, &shared_bytes) && !shared_bytes && !uc_inside(cache, NULL);
     request->limit = uc_room_limit(cache, request->budget ? request->budget : cache->budget) +
                      uc_max(request->overdrafts * unit, shared_bytes);
     const int error = uc_placement_take(&region->placement, request->limit, &request->frame);
@@ -149,11 +115,9 @@ static bool uc_room_trim_tables(ucache *cache, uint64_t budget)
     return cache->table_bytes < before;
 }
 
-/* When troubled regions fill the budget, the others go on in an overdraft. A region may get into trouble with
- * pages in there, so it grows to stay a step ahead. */
+/* Returns whether the request's limit has risen. */
 static bool uc_room_overdraw_for_trouble(uc_room_request *request, const uc_obstacles *obstacles)
 {
-    ucache *const cache = request->cache;
     const uint64_t troubled_bytes = obstacles->failed_bytes + obstacles->stalled_bytes;
     if (!troubled_bytes || !request->region)
         return false;
@@ -163,17 +127,7 @@ static bool uc_room_overdraw_for_trouble(uc_room_request *request, const uc_obst
         request->overdrafts += granted;
         return granted;
     }
-    const uint64_t step_bytes = uc_max(
-        UC_LEAST_STEP_BYTES, uc_wanted_bytes(request) * uc_placement_least_pages(request->region->flags));
-    const uint64_t needed_bytes = troubled_bytes + step_bytes, limit = uc_room_limit(cache, cache->budget);
-    const uint64_t bytes = uc_shared_overdraft(
-        request, uc_max(uc_overdraft_bytes(cache), needed_bytes - uc_min(needed_bytes, limit)));
-    if (bytes)
-        cache->overdraft_ends_ns = uc_os_now_ns() + UC_OVERDRAFT_LEASE_NS;
-    for (uint64_t before = cache->overdraft_bytes; before < bytes;)
-        if (atomic_compare_exchange_weak(&cache->overdraft_bytes, &before, bytes))
-            break;
-    return limit + bytes > request->limit;
+    return uc_overdraft_renew(request->region, request->need, troubled_bytes) > request->limit;
 }
 
 /* Tries every page. Returns whether there may be room now. */
@@ -222,7 +176,7 @@ static uint64_t uc_time_while(bool condition, uint64_t *since_ns, uint64_t now_n
 static bool uc_room_is_hopeless(uc_room_request *request, const uc_obstacles *obstacles, uint64_t now_ns)
 {
     /* Overdrafts past the first are for the pages of outer regions. */
-    const uint64_t further_bytes = (uc_max(request->overdrafts, 1) - 1) * uc_overdraft_bytes(request->cache);
+    const uint64_t further_bytes = (uc_max(request->overdrafts, 1) - 1) * uc_overdraft_unit(request->cache);
     const bool stuck = obstacles->stuck_bytes + uc_wanted_bytes(request) > request->limit - further_bytes;
     if (obstacles->releases != request->releases)
         request->confirming_since_ns = 0;
@@ -293,10 +247,10 @@ static bool uc_fit_await_stores(uc_room_request *request, uc_search *search)
     ucache *const cache = request->cache;
     const uint64_t give_up_at_ns = uc_os_now_ns() + (uint64_t)UC_BUDGET_PATIENCE_SECONDS * UC_SECOND;
     bool stalls = true;
-    cache->budget_on_trial = 0;
+    cache->trial_is_paused = true;
     while ((stalls = uc_all_stalls_go_on(cache)) && uc_os_now_ns() < give_up_at_ns && !cache->waiting_setters)
         uc_os_sleep(UC_MILLISECOND);
-    cache->budget_on_trial = request->budget;
+    cache->trial_is_paused = false;
     if (stalls)
         uc_failure_record(&search->eviction.failure, -EBUSY,
                           "a store does not answer, and its pages cannot go");
@@ -377,28 +331,6 @@ static int uc_room_find(uc_room_request *request)
     }
 }
 
-static uint64_t uc_reserve_bytes(const ucache *cache)
-{
-    return uc_min(cache->budget / UC_RESERVE_SHARE, UC_RESERVE_MAX_BYTES);
-}
-
-/* Clean victims cost a miss almost nothing. Dirty ones cost a write, which a worker can do ahead of need. */
-static void uc_room_keep_reserve(ucache_region *region)
-{
-    const ucache *const cache = region->cache;
-    if (!atomic_load_explicit(&cache->victims_are_dirty, memory_order_relaxed))
-        return;
-    const uint64_t reserve = uc_reserve_bytes(cache);
-    /* Adding up the free room reads lines that every thread writes, so a large reserve is looked at seldom. */
-    static _Thread_local uint64_t unseen_bytes;
-    unseen_bytes += region->head.page_size;
-    if (reserve < UC_RESERVE_MIN_PAGES * region->head.page_size || unseen_bytes < reserve / UC_RESERVE_LOOKS)
-        return;
-    unseen_bytes = 0;
-    if (!cache->overdraft_bytes && uc_room_free(cache) < reserve / 2)
-        uc_jobs_request(region, UC_JOB_RESERVE);
-}
-
 /* A budget on trial refuses nobody (I13). But a miss evicts before it takes room above that budget, or the
  * cache would fill as fast as it is emptied. */
 static void uc_room_respect_trial(uc_room_request *request, uint64_t budget)
@@ -417,7 +349,7 @@ int uc_room_make(ucache_region *region, uc_need need, uint32_t *frame)
     uc_room_request request = {.cache = region->cache, .region = region, .need = need};
     const uint64_t budget_on_trial =
         atomic_load_explicit(&region->cache->budget_on_trial, memory_order_relaxed);
-    if (budget_on_trial)
+    if (budget_on_trial && (!region->cache->trial_is_paused || region->trouble))
         uc_room_respect_trial(&request, budget_on_trial);
     int error = uc_room_try(&request);
     if (error == -ENOBUFS)
@@ -439,21 +371,4 @@ int uc_room_fit(ucache *cache, uint64_t budget)
     const int error = uc_room_try(&request) ? uc_room_find(&request) : 0;
     uc_room_trim_tables(cache, budget);
     return error;
-}
-
-void uc_room_make_ahead(ucache_region *region)
-{
-    ucache *const cache = region->cache;
-    uc_eviction eviction = {.dirty = UC_DIRTY_IS_WRITTEN, .own = region, .freed_bytes = 1};
-    cache->victims_are_dirty = false;
-    /* Bounded, so that the worker gets back to other jobs however fast callers use the room up. */
-    const uint64_t reserve = uc_reserve_bytes(cache);
-    for (uint64_t freed = 0; eviction.freed_bytes && freed < 4 * reserve && uc_room_free(cache) < reserve;
-         freed += eviction.freed_bytes)
-        uc_reclaim(cache, &eviction);
-    if (!eviction.freed_bytes &&
-        !eviction.awaits_worker) /* nothing can go: wait for a caller to find otherwise */
-        cache->victims_are_dirty = false;
-    if (eviction.failure.error)
-        uc_log_write(&cache->log, UCACHE_LOG_ERROR, "%s", eviction.failure.message);
 }

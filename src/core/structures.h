@@ -242,6 +242,7 @@ struct ucache {
     char *alive; /* points at 1, which a forked child sees as 0 */
     _Atomic size_t budget;
     _Atomic size_t budget_on_trial;     /* a lower one that is not yet in force; else zero */
+    _Atomic bool trial_is_paused;       /* but for troubled regions, while it waits for those */
     _Atomic uint64_t least_budget;      /* that any region has needed */
     _Atomic uint64_t largest_page;      /* that any has had */
     _Atomic uint64_t overdraft_bytes;   /* for the other regions, while troubled ones fill the budget */
