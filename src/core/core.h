@@ -229,11 +229,11 @@ typedef struct uc_eviction {
     const ucache_region *own; /* the only region whose pages this thread writes (I12); workers do the others */
     uint64_t forced_failures; /* how many more writes may fail before a failing store is left alone */
     bool caller_waits;
-    bool pages_are_named; /* by a caller, and not chosen to make room */
-    bool may_take_share;  /* pages within min_share_bytes too */
-    bool is_exhaustive;   /* a search that goes on after it has freed something */
-    bool is_search;       /* it watches latched pages, and hands no victims to the workers */
-    uint32_t patience;    /* how many more times it may pause for another evictor's claim */
+    bool pages_are_named;       /* by a caller, and not chosen to make room */
+    bool may_take_share;        /* pages within min_share_bytes too */
+    uint64_t search_past_bytes; /* a search goes on until it has freed more than this */
+    bool is_search;             /* it watches latched pages, and hands no victims to the workers */
+    uint32_t patience;          /* how many more times it may pause for another evictor's claim */
 
     uint64_t freed_bytes;
     uint64_t held_bytes;   /* latched, pinned, or kept by is_evictable */
@@ -242,7 +242,8 @@ typedef struct uc_eviction {
     uint64_t exempt_bytes; /* spared for a faulting thread */
     uint64_t stuck_page;   /* a held or dirty one */
     bool met_dirty;
-    uint32_t hand_offs;
+    uint64_t troubled_bytes; /* the most that one region in trouble was seen to keep */
+    bool own_write_failed;
     bool awaits_worker; /* one has only just been given victims */
     uc_failure failure;
 } uc_eviction;
@@ -269,7 +270,7 @@ UCACHE_INTERNAL uc_victim uc_claim_victim(ucache_region *region, uint64_t page, 
 UCACHE_INTERNAL size_t uc_evict_claimed(ucache_region *region, const uint64_t *pages, size_t count,
                                         bool must_go);
 /* Whether the workers can take dirty victims of this region now. If not, it may set awaits_worker. */
-UCACHE_INTERNAL bool uc_may_hand_off(const ucache_region *region, uc_eviction *eviction);
+UCACHE_INTERNAL bool uc_may_hand_off(ucache_region *region, uc_eviction *eviction);
 UCACHE_INTERNAL void uc_evict_pages(ucache_region *region, const uint64_t *pages, size_t count,
                                     uc_eviction *eviction);
 
@@ -306,12 +307,13 @@ typedef struct uc_search {
     uc_eviction eviction;
     uint64_t started_ns;  /* older reports of the workers do not count, unless writes failed */
     bool trusts_refusals; /* a report said that a hook holds pages back */
+    uint64_t limit;
     uc_obstacles obstacles;
 } uc_search;
 
 static inline bool uc_search_is_over(const uc_eviction *eviction)
 {
-    return eviction->freed_bytes && !eviction->is_exhaustive;
+    return eviction->freed_bytes > eviction->search_past_bytes;
 }
 
 UCACHE_INTERNAL void uc_search_region(ucache_region *region, uint64_t most_pages, uc_search *search);

@@ -5,7 +5,6 @@ enum {
     UC_CLAIM_PAUSE_NS = 20 * UC_MICROSECOND,
     /* For so long a miss waits for victims that a worker is writing, rather than take warmer clean pages. */
     UC_HAND_OFF_WAIT_NS = 2 * UC_MILLISECOND,
-    UC_AWAITED_HAND_OFFS = 2,
 };
 
 size_t uc_evict_claimed(ucache_region *region, const uint64_t *pages, size_t count, bool must_go)
@@ -119,12 +118,17 @@ static size_t uc_evict_clean(ucache_region *region, const uint64_t *pages, size_
 }
 
 /* One batch at a time, and none while the store is being left alone. */
-bool uc_may_hand_off(const ucache_region *region, uc_eviction *eviction)
+bool uc_may_hand_off(ucache_region *region, uc_eviction *eviction)
 {
-    const uint64_t now_ns = uc_os_now_ns();
-    if (!region->queues[UC_JOB_EVICT].has_work)
-        return now_ns >= region->write_again_at_ns;
-    eviction->awaits_worker |= !region->trouble && now_ns < region->handed_off_at_ns + UC_HAND_OFF_WAIT_NS;
+    const bool is_writing = region->queues[UC_JOB_EVICT].has_work;
+    const uint64_t now_ns = uc_os_now_ns(), since_ns = region->handed_off_at_ns;
+    if (!is_writing && now_ns >= region->write_again_at_ns)
+        return true;
+    eviction->awaits_worker |= is_writing && !region->trouble && now_ns < since_ns + UC_HAND_OFF_WAIT_NS;
+    if (!is_writing || now_ns > since_ns + UC_STALL_NS) {
+        region->trouble = is_writing ? UC_STORE_STALLS : UC_WRITES_FAIL;
+        eviction->troubled_bytes = uc_max(eviction->troubled_bytes, uc_dirty_bytes(region));
+    }
     return false;
 }
 
@@ -133,11 +137,8 @@ static void uc_hand_off(ucache_region *region, const uint64_t *pages, size_t cou
 {
     if (eviction->is_search || !uc_may_hand_off(region, eviction))
         return;
-    const uint64_t now_ns = uc_os_now_ns();
-    /* The last batch may have been refused whole, and then waiting for each next one would never end. */
-    eviction->awaits_worker |= !region->trouble && eviction->hand_offs++ < UC_AWAITED_HAND_OFFS;
-    if (eviction->awaits_worker)
-        region->handed_off_at_ns = now_ns;
+    region->handed_off_at_ns = uc_os_now_ns();
+    eviction->awaits_worker |= !region->trouble;
     uc_jobs_push(region, UC_JOB_EVICT, &(uc_pages){pages, 0, count});
 }
 

@@ -33,13 +33,18 @@ bool uc_overdraft_offer(const ucache_region *region, uc_need need, uint64_t *byt
     return whole_bytes;
 }
 
-/* A region may get into trouble with pages in the overdraft, so it grows to stay a step ahead. */
+/* A region may get into trouble with pages in the overdraft, so it grows to stay a step ahead. Other pages that
+ * cannot go count only as far as they lay within the budget, or pins could raise it without end. */
 uint64_t uc_overdraft_renew(const ucache_region *region, uc_need need, uint64_t troubled_bytes)
 {
     ucache *const cache = region->cache;
+    const uint64_t limit = uc_room_limit(cache, cache->budget), used_bytes = cache->memory.used_bytes;
+    const uint64_t other_bytes = used_bytes - uc_min(used_bytes, troubled_bytes);
+    if (used_bytes <= limit)
+        cache->untroubled_bytes = other_bytes;
     const uint64_t step_bytes =
         uc_max(UC_LEAST_STEP_BYTES, region->head.page_size * uc_placement_least_pages(region->flags));
-    const uint64_t needed_bytes = troubled_bytes + step_bytes, limit = uc_room_limit(cache, cache->budget);
+    const uint64_t needed_bytes = troubled_bytes + uc_min(other_bytes, cache->untroubled_bytes) + step_bytes;
     const uint64_t bytes = uc_part_of_overdraft(
         region, need, uc_max(uc_overdraft_unit(cache), needed_bytes - uc_min(needed_bytes, limit)));
     if (bytes)

@@ -42,7 +42,7 @@ ucache_region *uc_slot_visit(uc_slot *slot)
 
 /* A hook that misses must not set off its own region's hooks. And another region whose pages are all dirty has
  * nothing to give while its workers are busy, or its store is being left alone. */
-static bool uc_has_victims(const ucache_region *region, uc_eviction *eviction)
+static bool uc_has_victims(ucache_region *region, uc_eviction *eviction)
 {
     const uint64_t resident_bytes = uc_resident_bytes(region);
     if (!resident_bytes || uc_inside(region->cache, region))
@@ -109,7 +109,7 @@ static void uc_evict_nominees(ucache_region *region, size_t capacity, uc_evictio
 
 static void uc_reclaim_begin(uc_eviction *eviction)
 {
-    eviction->freed_bytes = 0;
+    eviction->freed_bytes = eviction->troubled_bytes = 0;
     eviction->met_dirty = eviction->awaits_worker = false;
 }
 

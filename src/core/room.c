@@ -7,6 +7,7 @@ enum {
     UC_GIVE_UP_NS = UC_SECOND,               /* or any pages, or no page may move */
     UC_FIT_STALLS_NS = 100 * UC_MILLISECOND, /* after which a lower budget looks at every page */
     UC_BUDGET_PATIENCE_SECONDS = 5,          /* that it waits for a stalled store */
+    UC_CRAMPED_SHARE = 8,
     UC_PAUSE_STEP_NS = 50 * UC_MICROSECOND,
     UC_MOST_PAUSE_STEPS = 20,
     UC_MOST_WORKER_PAUSES = 40,
@@ -90,6 +91,13 @@ static bool uc_room_reclaim(uc_room_request *request, uc_eviction *eviction)
     if (shed_bytes > 0)
         return true;
     uc_reclaim(request->cache, eviction);
+    /* The last few pages that a troubled region leaves would do for every miss, and hold no working set. */
+    const uint64_t limit = uc_room_limit(request->cache, request->cache->budget);
+    if (region &&
+        eviction->troubled_bytes + uc_min(uc_overdraft_unit(request->cache), limit / UC_CRAMPED_SHARE) >
+            limit &&
+        uc_overdraft_renew(region, request->need, eviction->troubled_bytes) > request->limit)
+        return true;
     /* A region that has its smallest share loses nothing by replacing a page of its own, and need not wait for
      * another's dirty pages. */
     if (!eviction->freed_bytes && !eviction->awaits_worker && eviction->met_dirty && region &&
@@ -138,6 +146,7 @@ static bool uc_room_search(uc_room_request *request, uc_search *search)
     uc_obstacles *const obstacles = &search->obstacles;
     *obstacles =
         (uc_obstacles){.stuck_bytes = request->frames_are_stuck ? uc_memory_idle_bytes(&cache->memory) : 0};
+    search->limit = request->limit;
     eviction->freed_bytes = 0;
     eviction->may_take_share = request->is_confined;
     eviction->forced_failures = request->stuck_since_ns ? 0 : UC_FORCED_FAILURES;
@@ -245,18 +254,18 @@ static bool uc_fit_has_stalled(uc_room_request *request)
 static bool uc_fit_await_stores(uc_room_request *request, uc_search *search)
 {
     ucache *const cache = request->cache;
-    const uint64_t give_up_at_ns = uc_os_now_ns() + (uint64_t)UC_BUDGET_PATIENCE_SECONDS * UC_SECOND;
-    bool stalls = true;
+    const uint64_t give_up_at_ns = request->least_used_at_ns + (uint64_t)UC_BUDGET_PATIENCE_SECONDS * UC_SECOND;
+    bool gives_up;
     cache->trial_is_paused = true;
-    while ((stalls = uc_all_stalls_go_on(cache)) && uc_os_now_ns() < give_up_at_ns && !cache->waiting_setters)
+    do {
         uc_os_sleep(UC_MILLISECOND);
+        gives_up = uc_os_now_ns() > give_up_at_ns || cache->waiting_setters;
+    } while (!gives_up && uc_all_stalls_go_on(cache));
     cache->trial_is_paused = false;
-    if (stalls)
+    if (gives_up)
         uc_failure_record(&search->eviction.failure, -EBUSY,
                           "a store does not answer, and its pages cannot go");
-    else
-        uc_room_pause(request);
-    return !stalls;
+    return !gives_up;
 }
 
 /* Does one thing that may lead to room. Returns false if nothing will. */
@@ -265,8 +274,12 @@ static bool uc_room_step(uc_room_request *request, uc_search *search)
     ucache *const cache = request->cache;
     uc_eviction *const eviction = &search->eviction;
     eviction->awaits_worker = eviction->met_dirty = false;
-    eviction->is_exhaustive = !request->region && uc_fit_has_stalled(request);
-    if (!request->stuck_since_ns && !eviction->is_exhaustive && uc_room_reclaim(request, eviction))
+    const bool searches_all = !request->region && uc_fit_has_stalled(request);
+    const uint64_t used_bytes =
+        searches_all ? cache->memory.used_bytes - uc_memory_idle_bytes(&cache->memory) : 0;
+    eviction->search_past_bytes = used_bytes - uc_min(used_bytes, request->limit + 1);
+    if (!request->stuck_since_ns && (!searches_all || used_bytes <= request->limit) &&
+        uc_room_reclaim(request, eviction))
         return true;
     if (eviction->awaits_worker && request->worker_pauses++ < UC_MOST_WORKER_PAUSES) {
         uc_os_sleep(UC_PAUSE_STEP_NS);

@@ -118,7 +118,7 @@ void uc_search_region(ucache_region *region, uint64_t most_pages, uc_search *sea
     bool failed = false;
     if (region == eviction->own) {
         uc_try_every_page(region, most_pages, eviction);
-        failed = eviction->dirty_bytes && eviction->failure.error;
+        failed = eviction->dirty_bytes && eviction->own_write_failed;
     } else {
         uc_search_other_region(region, most_pages, search, &failed);
     }
@@ -175,10 +175,14 @@ void uc_search_above_shares(ucache *cache, uc_search *search)
 }
 
 /* A smallest share gives way to pages that callers hold. It gives way neither to pages in transit nor to a
- * store in trouble, though its own region may then replace its pages. */
+ * store in trouble, though its own region may then replace its pages. It also gives way to a lower budget that
+ * the rest would fit. */
 void uc_search_within_shares(ucache *cache, uc_search *search)
 {
     const uc_obstacles above = search->obstacles;
+    const bool shares_give_way = search->eviction.own
+                                     ? !above.stalled_bytes && !above.failed_bytes
+                                     : above.stuck_bytes + above.stalled_bytes <= search->limit;
     search->eviction.may_take_share = true;
     for (uc_slot *slot = cache->slots; !above.transit_bytes && slot < cache->slots + cache->slot_count &&
                                        !uc_search_is_over(&search->eviction);
@@ -187,7 +191,7 @@ void uc_search_within_shares(ucache *cache, uc_search *search)
         if (!region)
             continue;
         if (uc_is_within_share(region)) {
-            if (region == search->eviction.own || (!above.stalled_bytes && !above.failed_bytes))
+            if (region == search->eviction.own || shares_give_way)
                 uc_search_region(region, 1, search);
             else if (!above.stalled_bytes)
                 search->obstacles.stuck_bytes += uc_resident_bytes(region);

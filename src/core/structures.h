@@ -247,6 +247,7 @@ struct ucache {
     _Atomic uint64_t largest_page;      /* that any has had */
     _Atomic uint64_t overdraft_bytes;   /* for the other regions, while troubled ones fill the budget */
     _Atomic uint64_t overdraft_ends_ns; /* unless a search finds them still there */
+    _Atomic uint64_t untroubled_bytes;  /* the rest of the budget, when it began */
     size_t memory_limit;
     uint64_t address_space;
     uint64_t max_pinned_bytes;

@@ -88,6 +88,7 @@ size_t uc_write_victims(ucache_region *region, const uint64_t *pages, size_t cou
         uc_count(&region->stats.eviction_writes, (int64_t)(tried - batch.failed_pages));
     if (again_at_ns || batch.failed_pages == tried)
         region->write_again_at_ns = batch.failed_pages == tried ? uc_os_now_ns() + UC_WRITE_BACKOFF_NS : 0;
+    eviction->own_write_failed |= batch.failed_pages > 0;
     eviction->forced_failures -= uc_min(eviction->forced_failures, batch.failed_pages);
     uc_failure_record(&eviction->failure, batch.failure.error, batch.failure.message);
     return refused + batch.failed_pages;

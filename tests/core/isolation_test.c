@@ -169,12 +169,32 @@ static void a_full_store_that_dirties_the_overdraft_too_fails_no_other_region(ri
     create(t, 0);
     ucache_region *const sick = map_sick(t, 0), *const healthy = map_healthy(t, 0);
     store->failures_left[CALL_WRITE] = FOREVER;
+    OK(ucache_pin(healthy, 0, 32));
     uint64_t page = 0;
     while (!page_read(sick, page))
         OK(page_write(sick, page++, 2));
-    EXPECT(BUDGET_PAGES + MIB / PAGE, page);
+    EXPECT(BUDGET_PAGES - 32 + MIB / PAGE, page);
     use_whole_file(healthy);
     OK(ucache_abandon(sick));
+}
+
+static bool hold_back_page_zero(void *context, ucache_region *region, uint64_t page, const void *data)
+{
+    (void)context, (void)region, (void)data;
+    return page != 0;
+}
+
+static void a_full_store_that_leaves_two_pages_leaves_no_region_thrashing_or_failing(rig *t)
+{
+    create(t, 0);
+    ucache_region *const sick = map_sick(t, 0), *const healthy = map_healthy(t, 0);
+    OK(ucache_set_policy(healthy, &(ucache_policy){.before_write = hold_back_page_zero}));
+    OK(page_write(healthy, 0, 2));
+    store->failures_left[CALL_WRITE] = FOREVER;
+    dirty(sick, BUDGET_PAGES - 2);
+    for (uint64_t i = 0; resident_pages(healthy) < 100; i++)
+        OK(page_write(healthy, 1 + i * 37 % 1000, 2));
+    OK(ucache_abandon(sick) | ucache_abandon(healthy));
 }
 
 static atomic_bool reading;
@@ -221,6 +241,19 @@ static void a_lower_budget_gives_up_on_a_hung_store(rig *t)
     OK(lower_budget(sick, 2 * BUDGET_PAGES));
     EXPECT(-EBUSY, task_join(&setter));
     store->hold[CALL_WRITE] = false;
+}
+
+static void a_lower_budget_takes_smallest_shares_beside_a_hung_read(rig *t)
+{
+    create(t, 0);
+    ucache_region *const sick = map_sick(t, 0), *const healthy = map_healthy(t, SHARE_PAGES);
+    store->hold[CALL_READ] = true;
+    task reader;
+    task_start(&reader, page_read, sick, 0);
+    AWAIT(store->held);
+    OK(lower_budget(healthy, SHARE_PAGES / 2));
+    store->hold[CALL_READ] = false;
+    OK(task_join(&reader));
 }
 
 static void the_overdraft_ends_with_a_stalled_read_that_fails(rig *t)
@@ -306,6 +339,8 @@ int main(int argc, char **argv)
         EACH_PLACEMENT(readers_of_a_hung_store_take_neither_the_overdraft_nor_a_smallest_share),
         EACH_PLACEMENT(a_full_store_that_dirties_the_overdraft_too_fails_no_other_region),
         EACH_PLACEMENT(a_write_to_a_full_store_fails_beside_a_busy_region),
+        EACH_PLACEMENT(a_full_store_that_leaves_two_pages_leaves_no_region_thrashing_or_failing),
+        ONCE(a_lower_budget_takes_smallest_shares_beside_a_hung_read),
         ONCE(a_lower_budget_gives_up_on_a_hung_store),
         ONCE(the_overdraft_ends_with_a_stalled_read_that_fails),
         ONCE(hung_prefetches_leave_other_regions_a_worker_and_a_queue),
