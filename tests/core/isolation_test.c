@@ -184,17 +184,39 @@ static bool hold_back_page_zero(void *context, ucache_region *region, uint64_t p
     return page != 0;
 }
 
-static void a_full_store_that_leaves_two_pages_leaves_no_region_thrashing_or_failing(rig *t)
+static void a_full_store_fails_no_region_whose_hook_holds_the_last_page(rig *t)
 {
     create(t, 0);
     ucache_region *const sick = map_sick(t, 0), *const healthy = map_healthy(t, 0);
-    OK(ucache_set_policy(healthy, &(ucache_policy){.before_write = hold_back_page_zero}));
+    OK(ucache_set_policy(healthy, &(ucache_policy){.before_write = hold_back_page_zero,
+                                                   .choose_prefetch_pages = ucache_prefetcher_named("none")}));
     OK(page_write(healthy, 0, 2));
     store->failures_left[CALL_WRITE] = FOREVER;
-    dirty(sick, BUDGET_PAGES - 2);
-    for (uint64_t i = 0; resident_pages(healthy) < 100; i++)
-        OK(page_write(healthy, 1 + i * 37 % 1000, 2));
+    dirty(sick, BUDGET_PAGES - 1);
+    for (uint64_t page = 1; page < FILE_PAGES; page++)
+        OK(page_write(healthy, page, 2));
     OK(ucache_abandon(sick) | ucache_abandon(healthy));
+}
+
+static void a_full_store_that_leaves_two_pages_leaves_others_a_working_set(rig *t)
+{
+    create(t, 0);
+    ucache_region *const sick = map_sick(t, 0), *const healthy = map_healthy(t, 0);
+    store->failures_left[CALL_WRITE] = FOREVER;
+    dirty(sick, BUDGET_PAGES - 2);
+    for (uint64_t i = 0; resident_pages(healthy) < 100; i++) {
+        CHECK(i < 100 * FILE_PAGES);
+        EXPECT(0, page_read(healthy, i % 100));
+    }
+    OK(ucache_abandon(sick));
+}
+
+static int read_slowly(faulty_store *self, store_call call)
+{
+    (void)self;
+    if (call == CALL_READ)
+        usleep(1000);
+    return 0;
 }
 
 static atomic_bool reading;
@@ -209,13 +231,15 @@ static int64_t read_until_told(ucache_region *region, uint64_t page)
 static void a_write_to_a_full_store_fails_beside_a_busy_region(rig *t)
 {
     create(t, 0);
-    ucache_region *const sick = map_sick(t, 0), *const healthy = map_healthy(t, 0);
+    ucache_region *const sick = map_sick(t, 0), *const healthy = map_sick(t, 1);
+    stores[1].decide = read_slowly;
     store->failures_left[CALL_WRITE] = FOREVER;
     dirty(sick, BUDGET_PAGES);
     reading = true;
-    task readers[3];
+    task readers[8];
     for (size_t i = 0; i < COUNT_OF(readers); i++)
-        task_start(&readers[i], read_until_told, healthy, i * 1000);
+        task_start(&readers[i], read_until_told, healthy, i * 500);
+    AWAIT(stores[1].calls[CALL_READ] > 1000);
     for (int i = 0; i < 10; i++)
         EXPECT(-EIO, page_write(sick, BUDGET_PAGES, 2));
     reading = false;
@@ -339,7 +363,8 @@ int main(int argc, char **argv)
         EACH_PLACEMENT(readers_of_a_hung_store_take_neither_the_overdraft_nor_a_smallest_share),
         EACH_PLACEMENT(a_full_store_that_dirties_the_overdraft_too_fails_no_other_region),
         EACH_PLACEMENT(a_write_to_a_full_store_fails_beside_a_busy_region),
-        EACH_PLACEMENT(a_full_store_that_leaves_two_pages_leaves_no_region_thrashing_or_failing),
+        EACH_PLACEMENT(a_full_store_fails_no_region_whose_hook_holds_the_last_page),
+        EACH_PLACEMENT(a_full_store_that_leaves_two_pages_leaves_others_a_working_set),
         ONCE(a_lower_budget_takes_smallest_shares_beside_a_hung_read),
         ONCE(a_lower_budget_gives_up_on_a_hung_store),
         ONCE(the_overdraft_ends_with_a_stalled_read_that_fails),
