@@ -106,6 +106,8 @@ static bool uc_holder_grow(uc_holder *holder)
 static bool uc_holder_next_run(uc_holder *holder)
 {
     holder->position = 0;
+    if (!holder->run)
+        return uc_holder_grow(holder);
     if (++holder->passed_runs >= holder->run_count) {
         const bool crowded = holder->passed_busy >= holder->run_count * (UC_RUN_RECORDS * 3 / 4);
         holder->passed_runs = holder->passed_busy = 0;

@@ -316,7 +316,7 @@ static int uc_room_refuse(const uc_room_request *request, const uc_failure *fail
     const char *const name = request->region ? request->region->name : "what is cached";
     if (failure->error)
         return UCACHE_FAIL(failure->error, "no room for %s: %s", name, failure->message);
-    if (request->share_is_full)
+    if (request->region && request->share_is_full)
         return UCACHE_FAIL(-ENOBUFS,
                            "no room for %s: every page in its max_share_bytes of %" PRIu64
                            " is latched, pinned or held back by a hook; release some",

@@ -97,7 +97,8 @@ static void run_log(rig *t, bool leaves_holes)
     FILE *const file = fopen(t->path, "re");
     CHECK(file);
     EXPECT(bytes, fread(stored, 1, sizeof stored, file));
-    OK(fclose(file) | memcmp(cached, stored, (size_t)bytes));
+    OK(fclose(file));
+    CHECK(memcmp(cached, stored, (size_t)bytes) == 0);
 }
 
 static void beside_appends_and_shrinks_nobody_reads_a_byte_that_nobody_wrote(rig *t)
