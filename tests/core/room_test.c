@@ -169,19 +169,6 @@ static void the_idle_tables_of_any_region_give_way(rig *t)
     OK(ucache_pin(t->region, 0, 2048));
 }
 
-static void tables_leave_a_transparent_region_its_four_pages(rig *t)
-{
-    const ucache_region_config config = {.page_size = 2 * MIB, .size = 8 * MIB, .flags = UCACHE_TRANSPARENT};
-    rig_create(t, 8 * MIB);
-    for (int i = 0; i < 4; i++) {
-        const int error = ucache_map_scratch(t->cache, t->directory, &config, &t->region);
-        if (error == -ENOTSUP)
-            rig_cannot_run(ucache_last_error());
-        OK(error);
-        OK(ucache_pin(t->region, 0, 1));
-    }
-}
-
 int main(int argc, char **argv)
 {
     static const rig_test tests[] = {
@@ -192,7 +179,6 @@ int main(int argc, char **argv)
         EACH_PLACEMENT(a_budget_can_be_lowered_while_threads_keep_filling_the_cache),
         EACH_PLACEMENT(a_budget_below_what_is_latched_is_refused_and_fails_no_reader),
         EACH_PLACEMENT(the_idle_tables_of_any_region_give_way),
-        ONCE(tables_leave_a_transparent_region_its_four_pages),
     };
     return rig_main(argc, argv, tests, COUNT_OF(tests));
 }

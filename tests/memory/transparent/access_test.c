@@ -188,6 +188,19 @@ static void a_budget_under_four_pages_is_refused(rig *t)
     SAYS("four transparent pages");
 }
 
+static void tables_leave_a_transparent_region_its_four_pages(rig *t)
+{
+    const ucache_region_config config = {.page_size = 2 * MIB, .size = 8 * MIB, .flags = UCACHE_TRANSPARENT};
+    rig_create(t, 8 * MIB);
+    for (int i = 0; i < 4; i++) {
+        const int error = ucache_map_scratch(t->cache, t->directory, &config, &t->region);
+        if (error == -ENOTSUP)
+            rig_cannot_run(ucache_last_error());
+        OK(error);
+        OK(ucache_pin(t->region, 0, 1));
+    }
+}
+
 int main(int argc, char **argv)
 {
     const rig_test tests[] = {
@@ -202,6 +215,7 @@ int main(int argc, char **argv)
         ONCE(mru_keeps_most_of_a_repeated_scan),
         ONCE(a_policy_sees_misses_and_first_stores_only),
         ONCE(a_budget_under_four_pages_is_refused),
+        ONCE(tables_leave_a_transparent_region_its_four_pages),
     };
     return rig_main(argc, argv, tests, COUNT_OF(tests));
 }

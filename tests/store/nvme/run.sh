@@ -230,9 +230,11 @@ set_up_core() { # NAMES [NAMESPACE_OPTIONS]
 # Any other runs under strict overcommit, unless it needs more address space or is about huge pages or sectors.
 BOTH_SETTINGS='checksums|engines|files|footprint|length|limits|primitives|random|scale|sharing'
 HUGE_PAGES_ALONE='file_.*|host|threads'
+# These are slow, and test the core's own logic with faults that they inject. No kernel or setting changes that.
+NEITHER='hooks|isolation|length_threads|nth_failure|room|waiting'
 
 set_up_overcommit() {
-    set_up_core "$(core_programs | grep -vxE "$HUGE_PAGES_ALONE")"
+    set_up_core "$(core_programs | grep -vxE "$HUGE_PAGES_ALONE|$NEITHER")"
 }
 
 set_up_hugepages() {
